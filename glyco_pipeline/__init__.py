@@ -1,0 +1,1 @@
+"""From CGM files to evaluated glucose alarms. Research software, not a medical device."""

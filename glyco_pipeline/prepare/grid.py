@@ -1,0 +1,37 @@
+"""Put readings on the clock's 5-minute marks, and fill the edges of gaps."""
+
+import numpy as np
+import pandas as pd
+
+from glyco_pipeline.settings import SLOT_MIN
+
+SLOT = pd.Timedelta(minutes=SLOT_MIN)
+
+
+def snap_to_slots(glucose: pd.DataFrame) -> pd.Series:
+    """Glucose by slot time. Half-way goes up; in one slot the nearest wins, then the earliest."""
+    slot = (glucose["time"] + SLOT / 2).dt.floor(SLOT)
+    ranked = glucose.assign(slot=slot, offset=(glucose["time"] - slot).abs())
+    winners = ranked.sort_values(["slot", "offset", "time"], kind="stable").drop_duplicates("slot")
+    return winners.set_index("slot")["glucose_mg_dl"].astype(float)
+
+
+def fill_gaps(observed: np.ndarray, reach: int) -> tuple[np.ndarray, np.ndarray]:
+    """Interpolate `reach` slots in from each side of every gap.
+
+    Returns the values, NaN where still missing, and which slots lie in a gap that was
+    closed entirely. Only those are trustworthy: the edge of a longer gap is a guess.
+    """
+    is_missing = np.isnan(observed)
+    known = np.flatnonzero(~is_missing)
+    filled = observed.copy()
+    is_bridged = np.zeros(len(observed), dtype=bool)
+    if len(known) < 2:
+        return filled, is_bridged
+    gaps = known[0] + np.flatnonzero(is_missing[known[0] : known[-1]])
+    following = np.searchsorted(known, gaps)
+    before, after = known[following - 1], known[following]
+    edges = gaps[np.minimum(gaps - before, after - gaps) <= reach]
+    filled[edges] = np.interp(edges, known, observed[known])
+    is_bridged[gaps] = after - before - 1 <= 2 * reach
+    return filled, is_bridged

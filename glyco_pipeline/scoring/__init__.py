@@ -1,0 +1,1 @@
+"""Episodes, alarms, the two event scores and the rule baselines."""

@@ -1,0 +1,97 @@
+"""Find and match events on one patient's gapless grid. Positions are slot numbers."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from glyco_pipeline.settings import Scoring
+
+
+def runs(flags: np.ndarray, min_length: int) -> tuple[np.ndarray, np.ndarray]:
+    """Starts and exclusive ends of the runs of at least `min_length` true flags."""
+    edges = np.flatnonzero(np.diff(flags.astype(np.int8), prepend=0, append=0))
+    starts, ends = edges[::2], edges[1::2]
+    is_long = ends - starts >= min_length
+    return starts[is_long], ends[is_long]
+
+
+def find_episodes(is_beyond: np.ndarray, run_slots: int) -> tuple[np.ndarray, np.ndarray]:
+    """Starts and exclusive ends: a run beyond the limit opens one, a run that is not closes it."""
+    recoveries = np.append(runs(~is_beyond, run_slots)[0], len(is_beyond))
+    openings = runs(is_beyond, run_slots)[0]
+    ends, first = np.unique(recoveries[np.searchsorted(recoveries, openings)], return_index=True)
+    return openings[first], ends
+
+
+@dataclass(frozen=True)
+class Matches:
+    """The paper's matching of predicted to actual events."""
+
+    matched_actual: np.ndarray
+    distances: np.ndarray  # predicted - actual, so negative is early
+    false_positives: np.ndarray
+    false_negatives: np.ndarray
+
+
+def match_published(is_beyond: np.ndarray, decision: np.ndarray, rules: Scoring) -> Matches:
+    """In time order, each predicted event takes the nearest unused actual one in tolerance."""
+    actual = runs(is_beyond, rules.run_slots)[0]
+    is_used = np.zeros(len(actual), dtype=bool)
+    matched, distances, unmatched = [], [], []
+    for predicted in runs(decision, rules.run_slots)[0]:
+        begin = np.searchsorted(actual, predicted - rules.match_late_slots, side="right")
+        end = np.searchsorted(actual, predicted + rules.match_early_slots)
+        free = begin + np.flatnonzero(~is_used[begin:end])
+        if len(free) == 0:
+            unmatched.append(predicted)
+            continue
+        nearest = free[np.argmin(np.abs(predicted - actual[free]))]
+        is_used[nearest] = True
+        matched.append(actual[nearest])
+        distances.append(predicted - actual[nearest])
+    return Matches(
+        np.array(matched, dtype=int),
+        np.array(distances, dtype=int),
+        np.array(unmatched, dtype=int),
+        actual[~is_used],
+    )
+
+
+def sound_alarms(is_wanted: np.ndarray, snooze_slots: int) -> np.ndarray:
+    """The slots where an alarm is wanted and none sounded in the previous `snooze_slots`."""
+    alarms: list[int] = []
+    for slot in np.flatnonzero(is_wanted):
+        if not alarms or slot - alarms[-1] > snooze_slots:
+            alarms.append(int(slot))
+    return np.array(alarms, dtype=int)
+
+
+def alarm_opportunities(
+    is_predicted: np.ndarray, is_beyond: np.ndarray, starts: np.ndarray, ends: np.ndarray
+) -> np.ndarray:
+    """Prediction slots outside every episode whose reading is still within the limit."""
+    is_open = is_predicted & ~is_beyond
+    for start, end in zip(starts, ends, strict=True):
+        is_open[start:end] = False
+    return is_open
+
+
+def count_between(positions: np.ndarray, first: np.ndarray, last: np.ndarray) -> np.ndarray:
+    """How many of the sorted `positions` lie in each inclusive range."""
+    return np.searchsorted(positions, last, side="right") - np.searchsorted(positions, first)
+
+
+def earliest_leads(starts: np.ndarray, alarms: np.ndarray, max_lead_slots: int) -> np.ndarray:
+    """For each episode, the notice in slots of the earliest alarm in reach; 0 without one."""
+    padded = np.append(alarms, np.iinfo(np.int32).max)
+    return (starts - padded[np.searchsorted(alarms, starts - max_lead_slots)]).clip(min=0)
+
+
+def judge_alarms(
+    alarms: np.ndarray, starts: np.ndarray, has_truth: np.ndarray, rules: Scoring
+) -> np.ndarray:
+    """`true` if an episode follows, else `false`, or `unknown` where too little truth follows."""
+    ahead = (alarms + 1, alarms + rules.max_lead_slots)
+    is_known = count_between(np.flatnonzero(has_truth), *ahead) >= rules.false_alarm_truth_slots
+    is_followed = count_between(starts, *ahead) > 0
+    return np.where(is_followed, "true", np.where(is_known, "false", "unknown"))

@@ -1,0 +1,106 @@
+"""The sections of the settings that every study shares."""
+
+from typing import Self
+
+from pydantic import BaseModel, ConfigDict, Field, model_validator
+
+SLOT_MIN = 5
+SLOTS_PER_DAY = 24 * 60 // SLOT_MIN
+EVENTS = ("hypo", "hyper")
+
+_CLOCK = r"^([01]\d|2[0-3]):[0-5]\d$"
+
+
+class Section(BaseModel):
+    """A table of the TOML file. A misspelt key is an error, never ignored."""
+
+    model_config = ConfigDict(frozen=True, extra="forbid", allow_inf_nan=False)
+
+
+class Preparation(Section):
+    """From readings to slots, periods and windows."""
+
+    max_missing_fraction: float = Field(
+        default=0.33, ge=0, le=1, description="A day or night that lacks more is dropped."
+    )
+    fill_slots: int = Field(
+        default=1, ge=0, le=6, description="Slots interpolated in from each side of a gap."
+    )
+    window_slots: int = Field(default=6, ge=4, le=48, description="Slots in a model's input.")
+    horizon_slots: int = Field(default=6, ge=1, le=24, description="Slots a label looks ahead.")
+    hypo_mg_dl: int = Field(default=70, ge=40, le=400, description="A low is below this.")
+    hyper_mg_dl: int = Field(default=180, ge=40, le=400, description="A high is above this.")
+    sleep_join_min: int = Field(
+        default=60, ge=0, description="Sleep intervals at most this far apart are joined."
+    )
+    sleep_min_hours: float = Field(default=3, gt=0, description="Shortest block that is a night.")
+    sleep_max_hours: float = Field(
+        default=16, gt=0, le=24, description="Longest block that is a night."
+    )
+    night_midpoint_from: str = Field(
+        default="20:00", pattern=_CLOCK, description="Earliest midpoint of a night's sleep."
+    )
+    night_midpoint_until: str = Field(
+        default="10:00", pattern=_CLOCK, description="A night's midpoint lies before this."
+    )
+    default_night_start: str = Field(
+        default="22:00", pattern=_CLOCK, description="Onset of a night without sleep data."
+    )
+    default_night_end: str = Field(
+        default="06:00", pattern=_CLOCK, description="End of a night without sleep data."
+    )
+
+    @model_validator(mode="after")
+    def _check_order(self) -> Self:
+        if self.hypo_mg_dl >= self.hyper_mg_dl:
+            raise ValueError("hypo_mg_dl must be below hyper_mg_dl")
+        if self.sleep_min_hours > self.sleep_max_hours:
+            raise ValueError("sleep_min_hours must not exceed sleep_max_hours")
+        if self.default_night_start == self.default_night_end:
+            raise ValueError("default_night_start and default_night_end must differ")
+        return self
+
+    def limit(self, event: str) -> int:
+        return {"hypo": self.hypo_mg_dl, "hyper": self.hyper_mg_dl}[event]
+
+    @property
+    def horizons_min(self) -> list[int]:
+        return [SLOT_MIN * step for step in range(1, self.horizon_slots + 1)]
+
+
+class Folds(Section):
+    """How patients are held out."""
+
+    leave_one_out_up_to: int = Field(
+        default=20, ge=0, description="Up to this many patients, each is a fold."
+    )
+    count: int = Field(default=10, ge=2, description="Folds, grouped by patient, above that.")
+
+
+class Scoring(Section):
+    """The published and the early-warning score."""
+
+    run_slots: int = Field(default=3, ge=1, description="Consecutive slots that make an event.")
+    match_early_slots: int = Field(
+        default=3, ge=1, description="Published score: a match is less early than this."
+    )
+    match_late_slots: int = Field(
+        default=6, ge=1, description="Published score: a match is less late than this."
+    )
+    snooze_slots: int = Field(default=6, ge=0, description="Silent slots after an alarm.")
+    min_lead_slots: int = Field(default=3, ge=1, description="Least notice that is a warning.")
+    max_lead_slots: int = Field(default=9, ge=1, description="Most notice that is a warning.")
+    false_alarm_truth_slots: int = Field(
+        default=5, ge=0, description="Truth slots after an alarm needed to call it false."
+    )
+    bootstrap_samples: int = Field(
+        default=2000, ge=100, le=100_000, description="Resamples of patients for the intervals."
+    )
+
+    @model_validator(mode="after")
+    def _check_order(self) -> Self:
+        if max(self.min_lead_slots, self.false_alarm_truth_slots) > self.max_lead_slots:
+            raise ValueError(
+                "min_lead_slots and false_alarm_truth_slots must not exceed max_lead_slots"
+            )
+        return self

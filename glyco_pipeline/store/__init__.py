@@ -1,0 +1,1 @@
+"""The home: its layout, atomic writes, contracts, warehouse and model registry."""

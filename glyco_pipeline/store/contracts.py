@@ -1,0 +1,138 @@
+"""The data contracts: one Great Expectations suite a table, with its columns in `meta`.
+
+Arrow schemas, the readers' row limits and the asset checks all come from these files.
+"""
+
+import json
+import logging
+import os
+import re
+from dataclasses import dataclass
+from functools import cache
+from pathlib import Path
+from typing import Any
+
+import pandas as pd
+import pyarrow as pa
+
+_PACKAGE = Path(__file__).parents[1]
+# Inside the package in a wheel, beside it in a checkout.
+_FOLDER = next(
+    folder
+    for folder in (_PACKAGE / "data_contracts", _PACKAGE.parent / "data_contracts")
+    if folder.is_dir()
+)
+
+
+@cache
+def contract(table: str) -> dict[str, Any]:
+    return json.loads((_FOLDER / f"{table}.json").read_text(encoding="utf-8"))
+
+
+def columns(table: str, present: list[str] | None = None) -> dict[str, dict[str, str]]:
+    """Type and description by column. A name with `{minutes}` stands for its matches in `present`."""
+    found = {}
+    for name, column in contract(table)["meta"]["columns"].items():
+        if "{" in name and present is not None:
+            pattern = name.replace("{minutes}", r"\d+")
+            found |= {match: column for match in present if re.fullmatch(pattern, match)}
+        else:
+            found[name] = column
+    return found
+
+
+def value_ranges(table: str) -> dict[str, tuple[float, float]]:
+    return {
+        rule["kwargs"]["column"]: (rule["kwargs"]["min_value"], rule["kwargs"]["max_value"])
+        for rule in contract(table)["expectations"]
+        if rule["type"] == "expect_column_values_to_be_between"
+    }
+
+
+def required_columns(table: str) -> list[str]:
+    return [
+        rule["kwargs"]["column"]
+        for rule in contract(table)["expectations"]
+        if rule["type"] == "expect_column_values_to_not_be_null"
+    ]
+
+
+def to_arrow(table: str, frame: pd.DataFrame) -> pa.Table:
+    """The contract's columns with its types. A column the frame lacks is empty."""
+    arrays = {}
+    for name, column in columns(table, list(frame.columns)).items():
+        kind = pa.type_for_alias(column["type"])
+        if name in frame and frame[name].notna().any():
+            arrays[name] = pa.array(frame[name], from_pandas=True).cast(kind)
+        else:
+            arrays[name] = pa.nulls(len(frame), kind)
+    return pa.table(arrays)
+
+
+def conform(table: str, frame: pd.DataFrame) -> pd.DataFrame:
+    """The frame as it would come back from Parquet."""
+    return to_arrow(table, frame).to_pandas()
+
+
+@dataclass(frozen=True)
+class Outcome:
+    """What one expectation found."""
+
+    table: str
+    expectation: str
+    passed: bool
+    observed: str
+
+    def __str__(self) -> str:
+        return f"{self.table}: expected {self.expectation}; found {self.observed}"
+
+
+@cache
+def _validator() -> Any:
+    # Read when the library is imported and when a context is made: nothing may phone home.
+    os.environ["GX_ANALYTICS_ENABLED"] = "false"
+    import great_expectations as gx
+    from great_expectations.data_context.types import base
+
+    logging.getLogger("great_expectations").setLevel(logging.ERROR)
+    context = gx.get_context(
+        mode="ephemeral",
+        project_config=base.DataContextConfig(
+            store_backend_defaults=base.InMemoryStoreBackendDefaults(),
+            progress_bars=base.ProgressBarsConfig(globally=False),
+            analytics_enabled=False,
+        ),
+    )
+    frames = context.data_sources.add_pandas("frames").add_dataframe_asset("frame")
+    return frames.add_batch_definition_whole_dataframe("whole")
+
+
+def validate(table: str, frame: pd.DataFrame) -> list[Outcome]:
+    """Run the table's suite on the frame, and check that it has exactly the contract's columns."""
+    batch = _validator().get_batch({"dataframe": frame})
+    import great_expectations as gx
+
+    suite = gx.ExpectationSuite(**json.loads(json.dumps(contract(table))))
+    expected = list(columns(table, list(frame.columns)))
+    suite.add_expectation(gx.expectations.ExpectTableColumnsToMatchSet(column_set=expected))
+    return [_outcome(table, result) for result in batch.validate(suite).results]
+
+
+def _outcome(table: str, result: Any) -> Outcome:
+    config, found = result.expectation_config, result.result
+    arguments = ", ".join(
+        f"{key}={value}"
+        for key, value in config.kwargs.items()
+        if key not in ("batch_id", "column_set") and value is not None
+    )
+    expectation = config.type.removeprefix("expect_").replace("_", " ")
+    if "observed_value" in found:
+        observed = str(found["observed_value"])
+    elif "element_count" in found:
+        observed = f"{found['unexpected_count']} of {found['element_count']} rows unexpected"
+        if examples := found.get("partial_unexpected_list"):
+            observed += f", such as {examples[0]}"
+    else:
+        observed = "nothing it could test"
+    described = f"{expectation} ({arguments})" if arguments else expectation
+    return Outcome(table, described, bool(result.success), observed)
