@@ -2,11 +2,15 @@
 
 import pandas as pd
 
-from glyco_pipeline.readers.options import Reading
-from glyco_pipeline.readers.recording import RECORDING_TABLES, STREAMS, Recording
-from glyco_pipeline.readers.screening import rejections
+from glyco_pipeline.readers.options import Reading, best_pattern
+from glyco_pipeline.readers.recording import RECORDING_TABLES, REPEAT, STREAMS, Recording
+from glyco_pipeline.readers.screening import rejections, stack
+from glyco_pipeline.readers.source import setting
 
 _PROVENANCE = ["source_file", "source_line", "split"]
+CONFLICT = "conflicts with a row at the same time"
+FAR = "far from the rest of the recording (max_gap_days, max_span_days)"
+_IF_TWO_PEOPLE = f"if they are two people, {setting('patient_id_by_file')}"
 
 
 def _time_column(rows: pd.DataFrame) -> str:
@@ -22,45 +26,87 @@ def _main_span(times: pd.Series, options: Reading) -> tuple[pd.Timestamp, pd.Tim
     return max(main.iloc[0], last - pd.Timedelta(days=options.max_span_days)), last
 
 
+def _namesake_warning(parts: list[Recording], options: Reading) -> list[str]:
+    """Ids such as 1 recur between studies, so say when unrelated files meet under one."""
+    origins = {}
+    for part in parts:
+        first = part.tables["glucose"].head(1)
+        # Training and testing files belong together, wherever they lie.
+        for name in first.loc[first["split"].isna(), "source_file"]:
+            if not best_pattern(name, options.patient_id_by_file):
+                kind = "" if options.patient_id_from == "folder" else part.format
+                origins[name.rpartition("/")[0], kind] = name
+    if len(origins) < 2:
+        return []
+    files = " and ".join(sorted(origins.values())[:3])
+    return [f"{files} have one patient id and were merged; {_IF_TWO_PEOPLE}"]
+
+
+def _two_traces_warning(glucose: pd.DataFrame) -> list[str]:
+    """One person's glucose does not jump by 30 mg/dL in two minutes, time after time."""
+    ordered = glucose.sort_values("time", kind="stable")
+    is_close = ordered["time"].diff() <= pd.Timedelta(seconds=150)
+    is_jump = is_close & (ordered["glucose_mg_dl"].diff().abs() > 30)
+    if is_jump.sum() < max(24, is_close.sum() / 5):
+        return []
+    is_involved = is_jump | is_jump.shift(-1, fill_value=False)
+    files = sorted(ordered.loc[is_involved, "source_file"].unique())
+    times = ordered.loc[is_jump, "time"]
+    advice = f"; {_IF_TWO_PEOPLE}" if files[1:] else ""
+    return [
+        f"{' and '.join(files[:3])}: two different traces run side by side between "
+        f"{times.iloc[0]:%Y-%m-%d} and {times.iloc[-1]:%Y-%m-%d}: {len(times)} readings differ "
+        f"by over 30 mg/dL from one taken at almost the same time{advice}"
+    ]
+
+
+def _without_overlaps(temp_basal: pd.DataFrame) -> pd.DataFrame:
+    """A pump runs one temporary rate at a time: the next one ends it."""
+    rows = temp_basal.sort_values(["start_time", "end_time"], kind="stable")
+    following = rows["start_time"].shift(-1)
+    return rows.assign(end_time=rows["end_time"].mask(following < rows["end_time"], following))
+
+
 def merge_recordings(parts: list[Recording], options: Reading) -> Recording:
     """One sorted recording in which an event counts once. Earlier `parts` win a conflict."""
-    tables = {
-        name: pd.concat([part.tables[name] for part in parts], ignore_index=True)
-        for name in RECORDING_TABLES
-    }
+    tables = {name: stack(name, [part.tables[name] for part in parts]) for name in RECORDING_TABLES}
+    streams = [stream for stream in STREAMS if not tables[stream].empty]
     rejected = [tables["rejected_rows"]]
+    warnings = [warning for part in parts for warning in part.warnings]
 
     def reject(stream: str, is_rejected: pd.Series, reason: str) -> None:
         if is_rejected.any():
             rejected.append(rejections(stream, tables[stream][is_rejected], reason))
             tables[stream] = tables[stream][~is_rejected]
 
-    if not tables["glucose"].empty:
+    for stream in streams:
+        values = tables[stream].drop(columns=_PROVENANCE, errors="ignore")
+        reject(stream, values.duplicated(), REPEAT)
+
+    if "glucose" in streams:
         first, last = _main_span(tables["glucose"]["time"], options)
-        for stream in STREAMS:
+        for stream in streams:
             margin = pd.Timedelta(days=0 if stream == "glucose" else options.max_gap_days)
             times = tables[stream][_time_column(tables[stream])]
-            is_far = ~times.between(first - margin, last + margin)
-            reject(
-                stream, is_far, "far from the rest of the recording (max_gap_days, max_span_days)"
-            )
-
-    for stream in STREAMS:
-        values = tables[stream].drop(columns=_PROVENANCE, errors="ignore")
-        reject(stream, values.duplicated(), "repeats another row")
-    reject("glucose", tables["glucose"].duplicated("time"), "conflicts with a row at the same time")
+            reject(stream, ~times.between(first - margin, last + margin), FAR)
+        warnings += _namesake_warning(parts, options) + _two_traces_warning(tables["glucose"])
+        reject("glucose", tables["glucose"].duplicated("time"), CONFLICT)
     # Of two rates set at one moment, the second is the one that holds.
     reject("basal", tables["basal"].duplicated("time", keep="last"), "replaced at the same time")
+    if "temp_basal" in streams:
+        temp = tables["temp_basal"] = _without_overlaps(tables["temp_basal"])
+        is_instant = temp["end_time"] == temp["start_time"]
+        reject("temp_basal", is_instant, "only ends an earlier rate, or is replaced at once")
 
-    for stream in STREAMS:
+    for stream in streams:
         rows = tables[stream]
         tables[stream] = rows.sort_values(_time_column(rows), kind="stable", ignore_index=True)
-    tables["rejected_rows"] = pd.concat(rejected, ignore_index=True)
+    tables["rejected_rows"] = stack("rejected_rows", rejected)
     return Recording(
         patient_id=parts[0].patient_id,
         format="+".join(sorted({part.format for part in parts})),
         tables=tables,
-        warnings=list(dict.fromkeys(warning for part in parts for warning in part.warnings)),
+        warnings=list(dict.fromkeys(warnings)),
         weight_kg=next((part.weight_kg for part in parts if part.weight_kg), None),
         is_simulated=any(part.is_simulated for part in parts),
     )

@@ -1,104 +1,131 @@
 """The OhioT1DM XML layout: <patient> holds sections, and sections hold <event> rows."""
 
 import re
-from collections import defaultdict
 from typing import NoReturn
 from xml.parsers import expat
 
+import numpy as np
 import pandas as pd
 
-from glyco_pipeline.errors import UnreadableFile
-from glyco_pipeline.readers.options import Reading
-from glyco_pipeline.readers.recording import Format, RawFile, Recording
+from glyco_pipeline.readers.companions import is_companion
+from glyco_pipeline.readers.recording import Format, Recording
+from glyco_pipeline.readers.rows import Streams, events, readings, spans
+from glyco_pipeline.readers.source import Source
+from glyco_pipeline.readers.times import with_times
+from glyco_pipeline.readers.values import MG_DL, in_mg_dl, numbers
 
-_SPAN = {"ts_begin": "start_time", "ts_end": "end_time"}
-# section: (table, attribute -> column)
-_SECTIONS = {
-    "glucose_level": ("glucose", {"ts": "time", "value": "glucose_mg_dl"}),
-    "finger_stick": ("finger_sticks", {"ts": "time", "value": "glucose_mg_dl"}),
-    "basal": ("basal", {"ts": "time", "value": "rate_u_per_h"}),
-    "temp_basal": ("temp_basal", {**_SPAN, "value": "rate_u_per_h"}),
-    "bolus": ("boluses", {**_SPAN, "type": "kind", "dose": "dose_u", "bwz_carb_input": "carbs_g"}),
-    "meal": ("meals", {"ts": "time", "type": "kind", "carbs": "carbs_g"}),
-    "sleep": ("sleep", {**_SPAN, "quality": "quality"}),
-    "basis_sleep": ("sleep", {"tbegin": "start_time", "tend": "end_time", "quality": "quality"}),
+_SECTIONS = (
+    *("glucose_level", "finger_stick", "basal", "temp_basal", "bolus", "meal"),
+    *("sleep", "basis_sleep"),
+)
+# Sections name the same thing differently.
+_ATTRIBUTES = {
+    **dict.fromkeys(("ts", "ts_begin", "tbegin"), "time"),
+    **dict.fromkeys(("ts_end", "tend"), "end"),
+    **dict.fromkeys(("value", "dose", "quality"), "value"),
+    **dict.fromkeys(("carbs", "bwz_carb_input"), "carbs"),
+    "type": "kind",
 }
 _PLACEHOLDER_WEIGHT_KG = 99
 
 
-def recognises(file: RawFile) -> bool:
-    return file.content[:4096].lstrip(b"\xef\xbb\xbf \t\r\n").startswith(b"<")
+def _recognise(source: Source) -> bool | None:
+    """Any other markup is parsed too, for a precise refusal, unless it is an image or a README."""
+    if not source.start.lstrip().startswith("<"):
+        return None
+    return "<patient" in source.start.lower() or not is_companion(source) or None
 
 
-def _parse(file: RawFile) -> tuple[dict[str, str], dict[str, list[dict[str, object]]]]:
-    """The root's attributes, and the events of each section with their lines."""
-    parser = expat.ParserCreate()
+def _parse(source: Source) -> tuple[dict[str, str], pd.DataFrame]:
+    """The root's attributes, and a row of text for each event."""
+    # The text is already decoded, so the declared encoding no longer applies.
+    parser = expat.ParserCreate("utf-8")
+    text = source.text.lstrip()
+    skipped_lines = source.text.count("\n", 0, len(source.text) - len(text))
     root: dict[str, str] = {}
-    events: dict[str, list[dict[str, object]]] = defaultdict(list)
+    columns: dict[str, list[str]] = {name: [] for name in ("section", *_ATTRIBUTES.values())}
+    lines: list[int] = []
     path: list[str] = []
 
     def refuse(cause: str) -> NoReturn:
-        raise UnreadableFile(file.name, cause, parser.CurrentLineNumber)
+        raise source.refusal(cause, parser.CurrentLineNumber + skipped_lines)
 
     def start(tag: str, attributes: dict[str, str]) -> None:
-        path.append(tag)
+        path.append(tag.lower())
         if len(path) == 1:
-            if tag != "patient":
+            if path != ["patient"]:
                 refuse(f"not a CGM recording: the root element is <{tag[:40]}>, not <patient>")
-            if not attributes.get("id", "").strip():
+            root.update({name.lower(): value.strip() for name, value in attributes.items()})
+            if not root.get("id"):
                 refuse("<patient> has no id")
-            root.update(attributes)
-        elif len(path) == 3 and tag == "event" and path[1] in _SECTIONS:
-            events[path[1]].append({**attributes, "source_line": parser.CurrentLineNumber})
+        elif len(path) == 3 and path[2] == "event" and path[1] in _SECTIONS:
+            cells = {_ATTRIBUTES.get(name.lower()): value for name, value in attributes.items()}
+            cells["section"] = path[1]
+            for column, found in columns.items():
+                found.append(cells.get(column, "").strip())
+            lines.append(parser.CurrentLineNumber + skipped_lines)
 
     parser.StartElementHandler = start
     parser.EndElementHandler = lambda _: path.pop()
     parser.EntityDeclHandler = lambda *_: refuse("entity declarations are not accepted")
+    # Defaults declared for attributes are copied to every element, as entities are.
+    parser.AttlistDeclHandler = lambda *_: refuse("attribute declarations are not accepted")
     try:
-        parser.Parse(file.content, True)
+        parser.Parse(text.encode(errors="replace"), True)
     except expat.ExpatError as error:
         cause = f"broken or truncated XML: {expat.ErrorString(error.code)}"
-        raise UnreadableFile(file.name, cause, error.lineno) from None
-    return root, events
+        raise source.refusal(cause, error.lineno + skipped_lines) from None
+    rows = pd.DataFrame(columns, dtype="str")
+    return root, rows.assign(source_line=pd.Series(lines, dtype="int64"), fault="")
 
 
-def _section_frame(section: str, events: list[dict[str, object]]) -> pd.DataFrame:
-    names = _SECTIONS[section][1]
-    raw = pd.DataFrame(events, columns=[*names, "source_line"]).rename(columns=names)
-    frame = raw[["source_line"]].copy()
-    for column in names.values():
-        text = raw[column].astype("str").str.strip().replace("", None)
-        if column.endswith("time"):
-            frame[column] = pd.to_datetime(text, format="%d-%m-%Y %H:%M:%S", errors="coerce")
-        else:
-            frame[column] = text if column == "kind" else pd.to_numeric(text, errors="coerce")
-    if section == "bolus":
-        frame["end_time"] = frame["end_time"].fillna(frame["start_time"])
-    if section.endswith("sleep"):
-        frame["source"] = "reported" if section == "sleep" else "sensed"
-    return frame
+def _with_both_times(source: Source, rows: pd.DataFrame) -> pd.DataFrame:
+    """Read starts and ends together, so that they get the same order of day and month."""
+    ends = rows[rows["end"] != ""]
+    both = pd.concat([rows, ends.assign(time=ends["end"])], ignore_index=True)
+    both = with_times(source, both, usual_order="day_first")
+    return both[: len(rows)].assign(end_time=both["time"][len(rows) :].set_axis(ends.index))
 
 
-def read(file: RawFile, options: Reading) -> list[Recording]:
-    root, events = _parse(file)
-    parts = defaultdict(list)
-    for section, rows in events.items():
-        parts[_SECTIONS[section][0]].append(_section_frame(section, rows))
-    tables = {table: pd.concat(frames, ignore_index=True) for table, frames in parts.items()}
-    split = re.search(r"ws-(training|testing)", file.name.rpartition("/")[2], re.IGNORECASE)
-    if split and "glucose" in tables:
-        tables["glucose"]["split"] = split[1].lower()
-    weight = pd.to_numeric(root.get("weight", ""), errors="coerce")
+def _streams(source: Source, rows: pd.DataFrame) -> Streams:
+    section, end = rows["section"], rows["end_time"]
+    value, carbs = numbers(rows["value"]), numbers(rows["carbs"])
+    is_reading = section == "glucose_level"
+    glucose, unit = readings(source, rows.assign(glucose=rows["value"]), is_reading, None, MG_DL)
+    if split := re.search(r"ws-(training|testing)[^/]*$", source.name, re.IGNORECASE):
+        glucose["split"] = split[1].lower()
+    bolus_end = end.mask(rows["end"] == "", rows["time"])
+    sleep_source = np.where(section == "sleep", "reported", "sensed")
+    return {
+        "glucose": glucose,
+        "finger_sticks": events(
+            rows, section == "finger_stick", glucose_mg_dl=in_mg_dl(value, unit)
+        ),
+        "basal": events(rows, section == "basal", rate_u_per_h=value),
+        "temp_basal": spans(rows, section == "temp_basal", end, rate_u_per_h=value),
+        "boluses": spans(
+            rows, section == "bolus", bolus_end, kind=rows["kind"], dose_u=value, carbs_g=carbs
+        ),
+        "meals": events(rows, section == "meal", kind=rows["kind"], carbs_g=carbs),
+        "sleep": spans(
+            rows, section.str.endswith("sleep"), end, source=sleep_source, quality=value
+        ),
+    }
+
+
+def read(source: Source, _: bool) -> list[Recording]:
+    root, rows = _parse(source)
+    weight = numbers(pd.Series([root.get("weight", "")], dtype="str")).iloc[0]
     is_real_weight = 0 < weight < 500 and weight != _PLACEHOLDER_WEIGHT_KG
     return [
         Recording(
-            patient_id=root["id"].strip(),
+            patient_id=root["id"],
             format=FORMAT.name,
-            tables=tables,
+            tables={} if rows.empty else _streams(source, _with_both_times(source, rows)),
             weight_kg=float(weight) if is_real_weight else None,
-            is_simulated=root.get("simulated") == "true",
+            is_simulated=root.get("simulated", "").lower() == "true",
         )
     ]
 
 
-FORMAT = Format("ohio_xml", recognises, read)
+FORMAT = Format("ohio_xml", _recognise, read)

@@ -1,14 +1,31 @@
 """Reject the rows that no table may hold, whatever format they came from."""
 
 from dataclasses import replace
+from functools import cache
 
+import numpy as np
 import pandas as pd
 
+from glyco_pipeline.readers.clock_changes import SET_BACK, is_second_pass
 from glyco_pipeline.readers.recording import STREAMS, Recording
 from glyco_pipeline.store import contracts
 
+# A mistyped end would otherwise spread one event over years.
+LONGEST_DAYS = {"boluses": 1, "temp_basal": 30, "sleep": 30}
 
-def rejections(stream: str, rows: pd.DataFrame, reason: str | pd.Series) -> pd.DataFrame:
+
+@cache
+def _empty(table: str) -> pd.DataFrame:
+    return contracts.conform(table, pd.DataFrame())
+
+
+def stack(table: str, parts: list[pd.DataFrame]) -> pd.DataFrame:
+    """Frames in the table's shape, one below the other."""
+    filled = [part for part in parts if not part.empty]
+    return pd.concat(filled, ignore_index=True) if filled else _empty(table).copy()
+
+
+def rejections(stream: str, rows: pd.DataFrame, reason: str | np.ndarray) -> pd.DataFrame:
     """Entries of `rejected_rows` for these rows."""
     where = rows[["patient_id", "source_file", "source_line"]]
     return contracts.conform("rejected_rows", where.assign(stream=stream, reason=reason))
@@ -16,22 +33,26 @@ def rejections(stream: str, rows: pd.DataFrame, reason: str | pd.Series) -> pd.D
 
 def _tidy(stream: str, rows: pd.DataFrame) -> pd.DataFrame:
     if "glucose_mg_dl" in rows:
-        rows["glucose_mg_dl"] = (rows["glucose_mg_dl"].astype(float) + 0.5) // 1
-    if stream == "glucose" and "is_clipped" not in rows:
-        rows["is_clipped"] = False
+        rows["glucose_mg_dl"] = np.floor(rows["glucose_mg_dl"].astype(float) + 0.5)
+    if "kind" in rows:
+        rows["kind"] = rows["kind"].mask(rows["kind"] == "")
     if stream == "sleep":
-        is_reversed = rows["end_time"] < rows["start_time"]
-        times = ["start_time", "end_time"]
-        rows.loc[is_reversed, times] = rows.loc[is_reversed, times[::-1]].to_numpy()
+        start, end = rows["start_time"], rows["end_time"]
+        is_reversed = end < start
+        rows["start_time"], rows["end_time"] = (
+            start.mask(is_reversed, end),
+            end.mask(is_reversed, start),
+        )
     return rows
 
 
-def _faults(stream: str, rows: pd.DataFrame) -> pd.Series:
-    """The first thing wrong with each row, by the stream's contract."""
-    faults = pd.Series(None, index=rows.index, dtype=object)
+def _faults(stream: str, rows: pd.DataFrame) -> np.ndarray:
+    """The first thing wrong with each row, by its reader or the stream's contract; else blank."""
+    faults = np.array(rows["fault"] if "fault" in rows else [""] * len(rows), dtype=object)
 
     def note(is_faulty: pd.Series, reason: str) -> None:
-        faults[is_faulty & faults.isna()] = reason
+        if is_faulty.any():
+            faults[is_faulty.to_numpy() & (faults == "")] = reason
 
     for column in contracts.required_columns(stream):
         note(rows[column].isna(), f"{column} is blank or unreadable")
@@ -39,24 +60,31 @@ def _faults(stream: str, rows: pd.DataFrame) -> pd.Series:
         if column in rows:
             is_outside = (rows[column] < least) | (rows[column] > most)
             note(is_outside, f"{column} is outside {least} to {most}")
-    if "end_time" in rows:
-        note(rows["end_time"] < rows["start_time"], "ends before it starts")
+    if days := LONGEST_DAYS.get(stream):
+        length = rows["end_time"] - rows["start_time"]
+        note(length < pd.Timedelta(0), "ends before it starts")
+        note(length > pd.Timedelta(days=days), f"lasts more than {days} day(s)")
+    if stream == "glucose" and (faults == "").any():
+        note(is_second_pass(rows[faults == ""]).reindex(rows.index, fill_value=False), SET_BACK)
     return faults
 
 
 def screen(recording: Recording, file_name: str) -> Recording:
     """Give a reader's output every table in its contract's shape, with bad rows moved aside."""
     origin = {"patient_id": recording.patient_id, "source_file": file_name}
-    by_reader = recording.tables.get("rejected_rows", pd.DataFrame()).assign(**origin)
-    rejected = [contracts.conform("rejected_rows", by_reader)]
-    tables = {}
+    given = {name: rows for name, rows in recording.tables.items() if not rows.empty}
+    tables, rejected = {}, []
     for stream in STREAMS:
-        rows = recording.tables.get(stream, pd.DataFrame()).assign(**origin)
-        if not rows.empty:
-            rows = _tidy(stream, rows.reset_index(drop=True))
-            faults = _faults(stream, rows)
-            rejected.append(rejections(stream, rows[faults.notna()], faults.dropna()))
-            rows = rows[faults.isna()]
-        tables[stream] = contracts.conform(stream, rows)
-    tables["rejected_rows"] = pd.concat(rejected, ignore_index=True)
+        if stream not in given:
+            tables[stream] = _empty(stream).copy()
+            continue
+        rows = _tidy(stream, given[stream].assign(**origin).reset_index(drop=True))
+        faults = _faults(stream, rows)
+        is_sound = faults == ""
+        if not is_sound.all():
+            rejected.append(rejections(stream, rows[~is_sound], faults[~is_sound]))
+        tables[stream] = contracts.conform(stream, rows[is_sound])
+    if "rejected_rows" in given:
+        rejected.append(contracts.conform("rejected_rows", given["rejected_rows"].assign(**origin)))
+    tables["rejected_rows"] = stack("rejected_rows", rejected)
     return replace(recording, tables=tables)

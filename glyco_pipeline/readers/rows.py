@@ -1,0 +1,87 @@
+"""From a file's rows to each patient's streams."""
+
+import unicodedata
+from collections.abc import Callable
+from typing import Any
+
+import pandas as pd
+
+from glyco_pipeline.readers.naming import id_from_path
+from glyco_pipeline.readers.recording import Recording
+from glyco_pipeline.readers.source import Source, setting
+from glyco_pipeline.readers.values import decide_unit, numbers, sensor_readings
+
+Streams = dict[str, pd.DataFrame]
+
+MAX_PATIENTS_PER_FILE = 5000
+UNUSED = "holds no glucose, insulin, meal or sleep (a note, an alert or the like)"
+NO_PATIENT = "the patient id is blank"
+
+
+def events(rows: pd.DataFrame, where: pd.Series, fault: Any = "", **columns: Any) -> pd.DataFrame:
+    """The chosen rows as a stream with these columns. A row's earlier fault outranks `fault`."""
+    kept = rows[[column for column in ("source_line", "time", "order") if column in rows]]
+    return kept.assign(fault=rows["fault"].mask(rows["fault"] == "", fault), **columns)[where]
+
+
+def spans(
+    rows: pd.DataFrame, where: pd.Series, end: pd.Series | None = None, **columns: Any
+) -> pd.DataFrame:
+    """`events` for a stream with a start and an end. Without `end` each takes no time."""
+    stream = events(rows, where, end_time=rows["time"] if end is None else end, **columns)
+    return stream.rename(columns={"time": "start_time"})
+
+
+def readings(
+    source: Source,
+    rows: pd.DataFrame,
+    where: pd.Series,
+    stated_unit: str | None = None,
+    usual_unit: str | None = None,
+) -> tuple[pd.DataFrame, str]:
+    """The glucose stream from the `glucose` text of the chosen rows, and the file's unit."""
+    values = numbers(rows["glucose"]).where(where)
+    unit = decide_unit(source, values, rows["source_line"], stated_unit, usual_unit)
+    return events(rows, where, **sensor_readings(rows["glucose"], unit)), unit
+
+
+def _with_leftovers(rows: pd.DataFrame, streams: Streams) -> Streams:
+    """Account for the rows that went into no stream."""
+    is_left = pd.Series(True, index=rows.index)
+    for stream in streams.values():
+        is_left &= ~rows.index.isin(stream.index)
+    left = events(rows, is_left, UNUSED).rename(columns={"fault": "reason"})
+    return {**streams, "rejected_rows": left.assign(stream="other")}
+
+
+def _patient_ids(source: Source, rows: pd.DataFrame) -> pd.Series:
+    """A row without an id is rejected, and listed under the patient of the row above."""
+    ids = rows["patient_id"].str.replace(r"^(\d+)\.0$", r"\1", regex=True)
+    distinct = ids.unique()
+    if len(distinct) > MAX_PATIENTS_PER_FILE:
+        cause = f"more than {MAX_PATIENTS_PER_FILE} patient ids; split the file"
+        raise source.refusal(cause, rows["source_line"].iloc[0])
+    if not ids.str.isascii().all():
+        ids = ids.map({name: unicodedata.normalize("NFC", name) for name in distinct})
+        if source.is_encoding_assumed and source.options.encoding == "cp1252":
+            source.warn(f"ids were read as cp1252; if they look wrong, {setting('encoding')}")
+    return ids.mask(ids == "").ffill().bfill()
+
+
+def recordings(
+    source: Source,
+    format_name: str,
+    rows: pd.DataFrame,
+    streams: Callable[[pd.DataFrame], Streams],
+    patient_id: str | None = None,
+) -> list[Recording]:
+    """One recording for each id in `rows`, or one for the file if it has no ids."""
+    if "patient_id" in rows and (rows["patient_id"] != "").any():
+        rows = rows.assign(fault=rows["fault"].mask(rows["patient_id"] == "", NO_PATIENT))
+        patients = list(rows.groupby(_patient_ids(source, rows)))
+    else:
+        patients = [(patient_id or id_from_path(source), rows)]
+    return [
+        Recording(patient, format_name, _with_leftovers(own, streams(own)))
+        for patient, own in patients
+    ]

@@ -1,0 +1,85 @@
+"""Numbers and glucose values as people and devices write them."""
+
+import numpy as np
+import pandas as pd
+
+from glyco_pipeline.readers.sheets import key
+from glyco_pipeline.readers.source import Source, setting
+
+MG_DL, MMOL_L = "mg/dL", "mmol/L"
+MG_DL_PER_MMOL_L = 18.0156
+LOW_MG_DL, HIGH_MG_DL = 40, 400
+
+_LOW = r"lo|low|niedrig|tief|baj[oa]|bas|basse|bass[oa]|laag|baix[oa]|låg|lågt|lav|below range"
+_HIGH = r"hi|high|hoch|alt[oa]|haute?|[ée]lev[ée]e?|hoog|hög|högt|høy|høj|above range"
+_UNIT_SUFFIX = r" ?(mg ?/ ?dl|mmol(/l)?|u/hr?|units?|iu|ie|u|grams?|g)$"
+_NUMBER = r"[-+]?([0-9]+\.?[0-9]*|\.[0-9]+)(e[-+]?[0-9]{1,3})?"
+# The median of a person's glucose lies in these ranges. Where they overlap, values cannot tell.
+_MEDIANS = {MG_DL: (20, 600), MMOL_L: (2, 35)}
+
+
+def fold(text: pd.Series) -> pd.Series:
+    """Lower case, with plain digits and single plain spaces."""
+    if not text.str.isascii().all():
+        text = text.str.normalize("NFKC").str.replace("\u2212", "-")
+        text = text.str.replace("[\u200b\u200e\u200f\ufeff]", "", regex=True)
+    return text.str.lower().str.replace(r"\s+", " ", regex=True).str.strip(" '")
+
+
+def numbers(text: pd.Series) -> pd.Series:
+    """NaN where there is no number. Nothing here reaches thousands, so a comma is decimal."""
+    text = fold(text).str.replace(_UNIT_SUFFIX, "", regex=True).str.replace(",", ".")
+    values = text.where(text.str.fullmatch(_NUMBER)).astype(float)
+    return values.where(np.isfinite(values))
+
+
+def unit_in(text: str) -> str | None:
+    """The glucose unit that a header or a cell names."""
+    letters = key(text)
+    return MMOL_L if "mmol" in letters else MG_DL if "mgdl" in letters else None
+
+
+def possible_units(values: pd.Series) -> list[str]:
+    median = values[values > 0].median()
+    return [unit for unit, (least, most) in _MEDIANS.items() if least <= median <= most]
+
+
+def decide_unit(
+    source: Source,
+    values: pd.Series,
+    lines: pd.Series,
+    stated: str | None = None,
+    usual: str | None = None,
+) -> str:
+    """The unit that the file `stated`, or that its values, the options or its format imply."""
+    possible, option = possible_units(values), source.options.unit
+    if not (values > 0).any():
+        return stated or option or usual or MG_DL
+    if stated is None and len(possible) == 1:
+        return possible[0]
+    for unit in (stated, option, usual):
+        if unit is not None and unit in possible:
+            return unit
+    median, line = f"{values[values > 0].median():.4g}", lines[values > 0].iloc[0]
+    if not possible:
+        raise source.refusal(f"a median of {median} is glucose in neither mg/dL nor mmol/L", line)
+    if stated:
+        cause = f"the file says {stated}, but its median glucose is {median}"
+        example = f'unit = "{possible[0]}"'
+    else:
+        cause = f"a median glucose of {median} could be mg/dL or mmol/L"
+        example = 'unit = "mg/dL" or "mmol/L"'
+    raise source.refusal(f"{cause}; {setting(f'{example} (or unit_by_file)')}", line)
+
+
+def in_mg_dl(values: pd.Series, unit: str | pd.Series) -> pd.Series:
+    return values * np.where(unit == MMOL_L, MG_DL_PER_MMOL_L, 1)
+
+
+def sensor_readings(text: pd.Series, unit: str | pd.Series) -> dict[str, pd.Series]:
+    """The columns of `glucose`. A reading beyond the sensor's range is kept at the limit."""
+    words = fold(text)
+    is_low = words.str.fullmatch(rf"({_LOW})\.?|(<|<=|≤) ?(40|39|2[.,]2+)\b.*")
+    is_high = words.str.fullmatch(rf"({_HIGH})\.?|(>|>=|≥) ?([45]0[01]|22[.,]2+|27[.,]8)\b.*")
+    values = in_mg_dl(numbers(text), unit).mask(is_low, LOW_MG_DL).mask(is_high, HIGH_MG_DL)
+    return {"glucose_mg_dl": values, "is_clipped": is_low | is_high}
