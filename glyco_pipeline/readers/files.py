@@ -43,7 +43,7 @@ FORMATS: tuple[Format[Any], ...] = (
 HOME_MARKER = "glyco-home.json"
 POOLED_ID = "all"
 _MAX_ID_LENGTH = 200
-_PREAMBLE_BYTES = 4096
+_PREAMBLE_BYTES = 8192
 
 
 def find_files(raw: Path) -> dict[str, Path]:

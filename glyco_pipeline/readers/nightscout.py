@@ -33,6 +33,7 @@ _FIELDS = (
     *("percent", "relative", "glucose", "glucosetype", "units", "isvalid"),
 )
 _OWN_FIELD = re.compile(r'"(sgv|mbg|event_?type)"\s*:', re.IGNORECASE)
+_DATE_STRING, _EPOCH_MS = re.compile(r"\d[-/: ]\d"), re.compile(r"\d{13}(\.\d+)?")
 _ERROR_CODES = range(13)
 _XDRIP_ERROR, _LOW_CODE = 38, 39
 _NEAR_LOW_MG_DL, _NEAR = 60, pd.Timedelta(minutes=30)
@@ -48,8 +49,9 @@ def _first_csv_row(source: Source) -> Header | None:
     """dateString, date, sgv, direction, device; a row above it would be a header."""
 
     def is_entry(row: Header) -> bool:
-        is_shaped = len(row.cells) >= 4 and re.fullmatch(r"\d{13}(\.\d+)?", row.cells[1].strip())
-        return bool(is_shaped) and ":" in row.cells[0] and all(len(up) < 3 for up in row.above)
+        if len(row.cells) < 4 or any(sum(map(bool, cells)) > 2 for cells in row.above):
+            return False
+        return bool(_DATE_STRING.search(row.cells[0]) and _EPOCH_MS.fullmatch(row.cells[1].strip()))
 
     return find_header(source, is_entry)
 
@@ -101,7 +103,7 @@ def _is_echo(rows: pd.DataFrame, values: pd.Series) -> pd.Series:
 
 def _glucose(source: Source, rows: pd.DataFrame) -> pd.DataFrame:
     kind = fold(rows["type"])
-    is_reading = (kind == "sgv") | ((kind == "") & (rows["sgv"] != ""))
+    is_reading = (kind == "sgv") | ((rows["sgv"] != "") & ~kind.isin(["mbg", "cal"]))
     raw = numbers(rows["sgv"]).where(is_reading)
     is_code = raw.isin(_ERROR_CODES)
     unit = decide_unit(source, raw.mask(is_code), rows["source_line"], MG_DL)

@@ -12,9 +12,9 @@ from glyco_pipeline.readers.values import (
     MG_DL,
     MMOL_L,
     decide_unit,
+    evident_units,
     fold,
     numbers,
-    possible_units,
     sensor_readings,
     unit_in,
 )
@@ -131,9 +131,7 @@ def _units(source: Source, rows: pd.DataFrame, stated: str | None) -> pd.Series:
     units = units.mask(named.str.contains("mmol"), MMOL_L)
     values = numbers(rows["glucose"]).where(units.isna())
     if stated is None and "patient_id" in rows:
-        for _, own in values.groupby(rows["patient_id"]):
-            if len(possible := possible_units(own)) == 1:
-                units.loc[own.dropna().index] = possible[0]
+        units = units.fillna(evident_units(values, rows["patient_id"]))
     if (values.notna() & units.isna()).any():
         return units.fillna(decide_unit(source, values, rows["source_line"], stated))
     return units.fillna(MG_DL)

@@ -55,7 +55,7 @@ def _with_leftovers(rows: pd.DataFrame, streams: Streams) -> Streams:
 
 
 def _patient_ids(source: Source, rows: pd.DataFrame) -> pd.Series:
-    """A row without an id is rejected, and listed under the patient of the row above."""
+    """Rows without an id, and footers such as `Total`, are listed under the patient above."""
     ids = rows["patient_id"].str.replace(r"^(\d+)\.0$", r"\1", regex=True)
     distinct = ids.unique()
     if len(distinct) > MAX_PATIENTS_PER_FILE:
@@ -65,7 +65,8 @@ def _patient_ids(source: Source, rows: pd.DataFrame) -> pd.Series:
         ids = ids.map({name: unicodedata.normalize("NFC", name) for name in distinct})
         if source.is_encoding_assumed and source.options.encoding == "cp1252":
             source.warn(f"ids were read as cp1252; if they look wrong, {setting('encoding')}")
-    return ids.mask(ids == "").ffill().bfill()
+    is_patient = (ids != "") & rows["time"].notna().groupby(ids).transform("any")
+    return ids.where(is_patient).ffill().bfill().fillna(ids)
 
 
 def recordings(

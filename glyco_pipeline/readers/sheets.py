@@ -159,14 +159,14 @@ def take_columns(
         frames.append(pd.DataFrame(columns, dtype="str").assign(source_line=lines))
         last = chunk[-1][1] if chunk else last
     rows = pd.concat(frames, ignore_index=True)
-    is_unfinished = 0 < len(last) < width and source.text.endswith(last[-1])
     # Only a cell that is used can be misread for having lost its last digits.
-    if is_unfinished and len(last) - 1 in places.values() and _is_last_line(source, rows):
+    if len(last) < width and len(last) - 1 in places.values() and _ends_the_file(source, rows):
         rows.loc[len(rows) - 1, "fault"] = CUT_SHORT
     return rows
 
 
-def _is_last_line(source: Source, rows: pd.DataFrame) -> bool:
+def _ends_the_file(source: Source, rows: pd.DataFrame) -> bool:
+    """Whether the last row stops where the file does, without a line end."""
     return not source.text.endswith("\n") and (
         rows["source_line"].iloc[-1] == source.text.count("\n") + 1
     )

@@ -33,10 +33,15 @@ def _meals(source: Source, rows: pd.DataFrame, every: pd.Series) -> Streams:
     return {"meals": events(rows, every, kind=rows["kind"], carbs_g=numbers(rows["carbs"]))}
 
 
+def _seconds(text: pd.Series) -> pd.Series:
+    """These do reach thousands, which a spreadsheet may have grouped."""
+    return numbers(fold(text).str.replace(r"^(-?\d\d?)[,. ](\d{3})$", r"\1\2", regex=True))
+
+
 def _sleep(source: Source, rows: pd.DataFrame, every: pd.Series) -> Streams:
     # The start is in UTC, and the duration leaves out the time spent awake.
-    start = rows["time"] + minutes(numbers(rows["offset"]) / 60)
-    length = numbers(rows["asleep"]) + numbers(rows["awake"]).fillna(0)
+    start = rows["time"] + minutes(_seconds(rows["offset"]) / 60)
+    length = _seconds(rows["asleep"]) + _seconds(rows["awake"]).fillna(0)
     end = start + minutes(length.where(length >= 0) / 60)
     return {"sleep": spans(rows.assign(time=start), every, end, source="sensed")}
 

@@ -5,8 +5,9 @@ import pandas as pd
 import pyarrow as pa
 import pyarrow.compute as pc
 
+from glyco_pipeline.readers.options import best_pattern
 from glyco_pipeline.readers.source import Source, setting
-from glyco_pipeline.readers.values import fold, numbers
+from glyco_pipeline.readers.values import fold, numbers, to_float
 
 NO_TIME_OF_DAY = "a date without a time of day"
 
@@ -37,17 +38,22 @@ def _split(text: pd.Series) -> pd.DataFrame:
     """The parts of `_STAMP`; Arrow's regular expressions take linear time on any input."""
     text = text.str.replace(_COMPACT + r"($|[-+.z ])", r"\1-\2-\3 \4:\5:\6\7", regex=True)
     text = text.str.replace(r"(:\d\d):($|[-+z ])", r"\1\2", regex=True)
+    text = text.str.replace(r"^(\d\d?)([a-z]{3})(\d\d)", r"\1-\2-\3", regex=True)  # SAS: 14mar2025
     found = pc.extract_regex(pa.array(text, pa.string()), _STAMP)
     return pa.Table.from_struct_array(found).to_pandas().fillna("").set_axis(text.index)
 
 
 def _whole(text: pd.Series) -> pd.Series:
-    return text.where(text.str.fullmatch("[0-9]+")).astype(float)
+    return to_float(text, "[0-9]+")
+
+
+def _year(text: pd.Series) -> pd.Series:
+    year = _whole(text)
+    return year.mask(text.str.len() == 2, year + np.where(year < 70, 2000, 1900))
 
 
 def _day_number(year: pd.Series, month: pd.Series, day: pd.Series) -> pd.Series:
     """Days since 1970, NaN for a date that does not exist."""
-    year = year.mask(year < 100, year + np.where(year < 70, 2000, 1900))
     is_valid = year.between(_FIRST_YEAR, _LAST_YEAR) & month.between(1, 12) & (day >= 1)
     months = ((year - 1970) * 12 + month - 1).where(is_valid, 0).to_numpy("int64")
     start, end = (
@@ -79,11 +85,15 @@ def _choose_order(
         fitting.append(other)
     # 24-03-15 is a valid day-first date too, but read so, each day is a new year.
     option = source.options.date_order
-    if counts["year_first"] >= counts[best] > 0 and (
-        spans["year_first"] < spans[best] or option == "year_first"
-    ):
-        fitting.append("year_first")
-    for order in (option, usual, best if len(fitting) == 1 else None):
+    if counts["year_first"] >= counts[best] > 0:
+        if spans["year_first"] < spans[best]:
+            fitting, usual = [*fitting, "year_first"], None
+        elif spans["year_first"] == spans[best] and option == "year_first":
+            fitting.append("year_first")
+    # An answer meant for the folder's other files must not overturn a format's own order.
+    is_for_file = best_pattern(source.name, source.options.date_order_by_file)
+    preferred = (option, usual) if is_for_file else (usual, option)
+    for order in (*preferred, best if len(fitting) == 1 else None):
         if order is not None and order in fitting:
             return order
     choices = " or ".join(f'"{order}"' for order in sorted(fitting))
@@ -103,8 +113,8 @@ def _days(source: Source, parts: pd.DataFrame, lines: pd.Series, usual: str | No
             for month, names in enumerate(_MONTHS, 1):
                 values[place] = values[place].mask(written[place].str.match(f"({names})"), month)
     days = {
-        order: _day_number(*(values[place] for place in places))
-        for order, places in _ORDERS.items()
+        order: _day_number(_year(written[year]), values[month], values[day])
+        for order, (year, month, day) in _ORDERS.items()
     }
     starts_with_year = ~is_word[0] & (written[0].str.len() == 4)
     ends_with_year = written[2].str.len() >= 2

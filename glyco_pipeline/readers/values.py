@@ -2,6 +2,7 @@
 
 import numpy as np
 import pandas as pd
+import pyarrow as pa
 
 from glyco_pipeline.readers.sheets import key
 from glyco_pipeline.readers.source import Source, setting
@@ -23,13 +24,19 @@ def fold(text: pd.Series) -> pd.Series:
     if not text.str.isascii().all():
         text = text.str.normalize("NFKC").str.replace("\u2212", "-")
         text = text.str.replace("[\u200b\u200e\u200f\ufeff]", "", regex=True)
-    return text.str.lower().str.replace(r"\s+", " ", regex=True).str.strip(" '")
+    return text.str.lower().str.replace(r"\s\s+|[\t\n]", " ", regex=True).str.strip(" '")
+
+
+def to_float(text: pd.Series, pattern: str) -> pd.Series:
+    """NaN where the text is not the pattern. Arrow's cast is several times quicker than pandas'."""
+    matching = pa.array(text.where(text.str.fullmatch(pattern)), pa.large_string())
+    return pd.Series(matching.cast(pa.float64()).to_numpy(zero_copy_only=False), index=text.index)
 
 
 def numbers(text: pd.Series) -> pd.Series:
     """NaN where there is no number. Nothing here reaches thousands, so a comma is decimal."""
     text = fold(text).str.replace(_UNIT_SUFFIX, "", regex=True).str.replace(",", ".")
-    values = text.where(text.str.fullmatch(_NUMBER)).astype(float)
+    values = to_float(text, _NUMBER)
     return values.where(np.isfinite(values))
 
 
@@ -39,9 +46,12 @@ def unit_in(text: str) -> str | None:
     return MMOL_L if "mmol" in letters else MG_DL if "mgdl" in letters else None
 
 
-def possible_units(values: pd.Series) -> list[str]:
-    median = values[values > 0].median()
-    return [unit for unit, (least, most) in _MEDIANS.items() if least <= median <= most]
+def evident_units(values: pd.Series, patients: pd.Series) -> pd.Series:
+    """For each value, the unit that its patient's median leaves no doubt about; else NaN."""
+    medians = values.where(values > 0).groupby(patients).transform("median")
+    is_mg_dl, is_mmol_l = (medians.between(*_MEDIANS[unit]) for unit in (MG_DL, MMOL_L))
+    units = pd.Series(np.where(is_mg_dl, MG_DL, MMOL_L), index=values.index, dtype="str")
+    return units.where(is_mg_dl != is_mmol_l)
 
 
 def decide_unit(
@@ -52,7 +62,8 @@ def decide_unit(
     usual: str | None = None,
 ) -> str:
     """The unit that the file `stated`, or that its values, the options or its format imply."""
-    possible, option = possible_units(values), source.options.unit
+    median, option = values[values > 0].median(), source.options.unit
+    possible = [unit for unit, (least, most) in _MEDIANS.items() if least <= median <= most]
     if not (values > 0).any():
         return stated or option or usual or MG_DL
     if stated is None and len(possible) == 1:
@@ -60,14 +71,16 @@ def decide_unit(
     for unit in (stated, option, usual):
         if unit is not None and unit in possible:
             return unit
-    median, line = f"{values[values > 0].median():.4g}", lines[values > 0].iloc[0]
+    line = lines[values > 0].iloc[0]
     if not possible:
-        raise source.refusal(f"a median of {median} is glucose in neither mg/dL nor mmol/L", line)
+        raise source.refusal(
+            f"a median of {median:.4g} is glucose in neither mg/dL nor mmol/L", line
+        )
     if stated:
-        cause = f"the file says {stated}, but its median glucose is {median}"
+        cause = f"the file says {stated}, but its median glucose is {median:.4g}"
         example = f'unit = "{possible[0]}"'
     else:
-        cause = f"a median glucose of {median} could be mg/dL or mmol/L"
+        cause = f"a median glucose of {median:.4g} could be mg/dL or mmol/L"
         example = 'unit = "mg/dL" or "mmol/L"'
     raise source.refusal(f"{cause}; {setting(f'{example} (or unit_by_file)')}", line)
 
