@@ -12,7 +12,8 @@ import pandas as pd
 # A fingerprint is 8 readings 15 minutes apart. Picking them by time and not by position suits
 # every cadence, and steps over the readings of a second trace that is mixed in.
 _STEP_MIN, _LENGTH = 15, 8
-_LEAST_RANGE_MG_DL = 15  # flat stretches look alike in everybody
+# Flat stretches, and those at a sensor's limit, look alike in everybody.
+_LEAST_RANGE_MG_DL, _LEAST_DISTINCT = 15, 6
 _KEEP_ONE_IN = 4  # chosen by hash, so every copy keeps the same ones
 _LEAST_MATCHES = 6
 _COLUMNS = {
@@ -51,7 +52,9 @@ def _fingerprints(trace: _Trace) -> pd.DataFrame:
     for _ in range(_LENGTH - 1):
         positions.append(following[positions[-1]])
     values = trace.values[np.column_stack(positions)]
-    is_telling = (positions[-1] >= 0) & (np.ptp(values, axis=1) >= _LEAST_RANGE_MG_DL)
+    distinct = 1 + np.count_nonzero(np.diff(np.sort(values)), axis=1)
+    is_varied = (np.ptp(values, axis=1) >= _LEAST_RANGE_MG_DL) & (distinct >= _LEAST_DISTINCT)
+    is_telling = (positions[-1] >= 0) & is_varied
     minutes = trace.minutes[is_telling]
     hashes = pd.util.hash_pandas_object(pd.DataFrame(values[is_telling]), index=False)
     # A shape that recurs within one trace identifies nothing, except together with its time.

@@ -33,7 +33,7 @@ _FIELDS = (
     *("percent", "relative", "glucose", "glucosetype", "units", "isvalid"),
 )
 _OWN_FIELD = re.compile(r'"(sgv|mbg|event_?type)"\s*:', re.IGNORECASE)
-_DATE_STRING, _EPOCH_MS = re.compile(r"\d[-/: ]\d"), re.compile(r"\d{13}(\.\d+)?")
+_DATE_STRING, _EPOCH_MS = re.compile(r"\d[-/:\s]\d"), re.compile(r"\d{13}(\.\d+)?")
 _ERROR_CODES = range(13)
 _XDRIP_ERROR, _LOW_CODE = 38, 39
 _NEAR_LOW_MG_DL, _NEAR = 60, pd.Timedelta(minutes=30)

@@ -24,7 +24,7 @@ def is_parquet(source: Source) -> bool:
 def _refusing_damage(source: Source) -> Iterator[None]:
     try:
         yield
-    except (pa.ArrowException, OSError, ValueError, OverflowError):
+    except (pa.ArrowException, OSError, ValueError, LookupError, OverflowError):
         raise source.refusal(
             "broken or truncated Parquet, or a column that is not plain values"
         ) from None

@@ -47,7 +47,9 @@ _NAMES = {
         f"({_VAGUE})?(mgdl|mmoll?)",
     ),
     "unit": ("(glucose)?units?|einheit",),
-    "basal": ("basalrate(uh|uhr|uperh)?|basal(uh|uhr|uperh)",),  # a bare "basal" may be a dose
+    "half": ("ampm|meridiem",),
+    # Without its unit, even "basal_rate" may be the dose of five minutes.
+    "basal": ("basal(rate)?(uh|uhr|uperh)",),
     "bolus": ("bolus(dose|insulin)?(u|units)?",),
     "carbs": ("(carbs?|carbohydrates?|cho)(input)?(g|grams)?",),
 }
@@ -168,6 +170,13 @@ def read(source: Source, header: Header) -> list[Recording]:
 
     if places["date"] is not None:
         rows["time"] = join_date_and_time(rows["date"], rows["time"])
+    if places["half"] is not None:
+        rows["time"] += " " + rows["half"]
+    if places["basal"] is None and header.has("basal.*"):
+        example = 'columns = {"its header" = "basal"}'
+        source.warn(
+            f"the basal column names no unit and was not read; if in U/h, {setting(example)}"
+        )
     time_title = key(header.title(places["time"]) + header.title(places["date"]))
     rows = with_times(source, rows, is_utc="utc" in time_title or "gmt" in time_title)
     units = _units(source, rows, unit_in(header.title(places["glucose"])))

@@ -54,6 +54,14 @@ def test_a_day_at_the_sensors_limit_is_no_shared_trace():
     assert pairs(*traces) == []
 
 
+def test_rising_from_the_sensors_limit_in_the_same_way_is_no_shared_trace():
+    traces = [trace("a", 1), trace("b", 2)]
+    for one in traces:
+        one.loc[100:299, "glucose_mg_dl"] = 40
+        one.loc[110:290:20, "glucose_mg_dl"] = np.arange(60, 70)
+    assert pairs(*traces) == []
+
+
 @pytest.mark.parametrize("count", [0, 1])
 def test_next_to_no_readings_give_an_empty_table(count):
     found = shared_traces(trace("a", 1)[:count])

@@ -42,6 +42,19 @@ def test_names_people_use(header):
 
 def test_date_and_time_in_two_columns():
     assert times(read(table("8:00 AM,100,3/14/2025", header="Time,BG,Date"))) == [T0]
+    evening = read(table("3/14/2025,8:00,PM,100", header="Date,Time,AM/PM,BG"))
+    assert times(evening) == ["2025-03-14 20:00:00"]
+
+
+def test_a_basal_column_is_read_only_if_it_is_known_to_be_a_rate():
+    recording = read(table(f"{T0},100,0.08", header="time,gl,basal_rate"))
+    assert recording.tables["basal"].empty
+    assert "names no unit" in recording.warnings[0]
+    recording = read(table(f"{T0},100,0.9,2", header="time,gl,Basal (U/h),Bolus (U)"))
+    assert cells(recording, "basal", "rate_u_per_h") + cells(recording, "boluses", "dose_u") == [
+        0.9,
+        2,
+    ]
 
 
 def test_the_sensor_outranks_the_meter_and_true_rivals_are_refused():
@@ -179,6 +192,7 @@ def test_parquet_with_a_zoned_time_index():
 def test_parquet_that_is_broken_foreign_or_huge_once_unpacked():
     content = pd.DataFrame({"time": [T0] * 60_000, "gl": 100}).to_parquet()
     assert "broken or truncated Parquet" in refusal(content[:-9])
+    assert "not plain values" in refusal(pd.DataFrame({"time": [[1]], "gl": [1]}).to_parquet())
     assert "max_file_mb" in refusal(content, max_file_mb=1)
     assert "no time and glucose columns" in refusal(pd.DataFrame({"x": [1]}).to_parquet())
 
