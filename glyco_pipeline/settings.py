@@ -104,3 +104,31 @@ class Scoring(Section):
                 "min_lead_slots and false_alarm_truth_slots must not exceed max_lead_slots"
             )
         return self
+
+
+class Promotion(Section):
+    """When a new production model replaces the current one."""
+
+    reserve_fraction: float = Field(
+        default=0.2, gt=0, le=0.5, description="Last share of each recording kept out of training."
+    )
+    tolerance: float = Field(
+        default=0, ge=0, description="How much lower a score may be and count as no worse."
+    )
+
+
+class Service(Section):
+    """The sensor, the schedule and the drift check of `glyco ui`."""
+
+    retrain_cron: str = Field(default="0 3 * * 0", description="When to retrain, in cron syntax.")
+    timezone: str = Field(default="UTC", description="The time zone of retrain_cron.")
+    poll_seconds: int = Field(default=30, ge=1, description="How often the raw folder is checked.")
+    settle_seconds: int = Field(
+        default=60, ge=0, description="Files must be unchanged this long before they are read."
+    )
+    max_drift: float = Field(
+        default=0.25, gt=0, description="Population stability index above which the check warns."
+    )
+    report_port: int = Field(
+        default=3001, ge=1, le=65535, description="Loopback port on which reports are served."
+    )

@@ -63,7 +63,7 @@ def _choose_night(reported: Span | None, sensed: Span | None, default: Span) -> 
 def split_periods(
     sleep: pd.DataFrame, first: pd.Timestamp, last: pd.Timestamp, settings: Preparation
 ) -> pd.DataFrame:
-    """Back-to-back nights and days, from the one that holds `first` to the one that holds `last`."""
+    """Back-to-back nights and days, from the one holding `first` to the one holding `last`."""
     reported, sensed = (
         _longest_by_date(sleep_blocks(sleep[sleep["source"] == source], settings), settings)
         for source in ("reported", "sensed")

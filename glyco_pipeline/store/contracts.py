@@ -30,7 +30,7 @@ def contract(table: str) -> dict[str, Any]:
 
 
 def columns(table: str, present: list[str] | None = None) -> dict[str, dict[str, str]]:
-    """Type and description by column. A name with `{minutes}` stands for its matches in `present`."""
+    """Type and description by column. `{minutes}` in a name stands for matches in `present`."""
     found = {}
     for name, column in contract(table)["meta"]["columns"].items():
         if "{" in name and present is not None:

@@ -1,0 +1,3 @@
+from glyco_pipeline.cli import main
+
+main()

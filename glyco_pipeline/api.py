@@ -1,0 +1,31 @@
+"""The public Python functions. `glyco_pipeline` re-exports them."""
+
+from os import PathLike
+from pathlib import Path
+from typing import TYPE_CHECKING
+
+if TYPE_CHECKING:
+    from glyco_pipeline.prediction import Prediction
+
+PathText = str | PathLike[str]
+
+
+def predict(
+    path: PathText, home: PathText, *, study: str = "day_night", config: PathText | None = None
+) -> "Prediction":
+    """Score the recordings in a file or folder with the study's promoted model.
+
+    The recordings are prepared exactly as the model's training data was, except that the
+    missingness rule does not apply. `config` names a TOML file whose `[reading]` and `[scoring]`
+    sections are laid over the home's. Nothing is written.
+
+    Raises `InputError` if there is no promoted model or no usable recording.
+    """
+    from glyco_pipeline.config import read_config
+    from glyco_pipeline.prediction import predict_recordings
+    from glyco_pipeline.project import recall_project
+    from glyco_pipeline.store.home import open_home
+
+    project = recall_project(open_home(Path(home)))
+    layer = read_config(None if config is None else Path(config))
+    return predict_recordings(project, Path(path), study, layer)

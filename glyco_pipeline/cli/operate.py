@@ -1,0 +1,161 @@
+"""The commands that use and look after a home's models."""
+
+import sys
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+import click
+
+from glyco_pipeline import api
+from glyco_pipeline.cli import options
+from glyco_pipeline.errors import GlycoError, InputError
+
+if TYPE_CHECKING:
+    from glyco_pipeline.store.registry import Registry
+
+
+@click.command()
+@click.argument("path", type=options.EXISTING_PATH)
+@options.home
+@options.study
+@click.option("--out", type=click.Path(dir_okay=False, path_type=Path), help="Parquet to write.")
+@options.config
+def predict(path: Path, home: Path, study: str, out: Path | None, config: Path | None) -> None:
+    """Score the recordings in PATH with the promoted model."""
+    from glyco_pipeline.prediction import write_predictions
+    from glyco_pipeline.reports.blocks import DISCLAIMER
+
+    if out and out.resolve() == path.resolve():
+        raise InputError(f"--out would overwrite the recording {path}")
+    found = api.predict(path, home, study=study, config=config)
+    for warning in found.warnings:
+        click.echo(f"Note: {warning}", err=True)
+    options.report_set_aside(found.set_aside)
+    click.echo(f"{study} {found.model_version}. {DISCLAIMER}")
+    click.echo(found.summary.to_string(index=False).replace("NaT", "  -"))
+    if out:
+        write_predictions(found, out)
+        click.echo(f"Predictions: {out}")
+    sys.exit(options.EXIT_SET_ASIDE if found.set_aside else 0)
+
+
+def _echo_lineage(record: dict[str, Any], in_full: bool) -> None:
+    marks = " (promoted)" * record["is_promoted"] + "  STALE" * record["is_stale"]
+    click.echo(record["artifact"] + marks)
+    seed = "" if record["seed"] is None else f", seed {record['seed']}"
+    click.echo("  made {created} by run {run_id}, code {code_version}".format(**record) + seed)
+    click.echo(f"  patients: {', '.join(record['patients']) or 'none'}")
+    for problem in record["problems"]:
+        click.echo(f"  stale: {problem}")
+    if in_full:
+        for name, value in record["settings"].items():
+            pairs = value.items() if isinstance(value, dict) else ()
+            click.echo(f"  {name}: {', '.join(f'{k}={v}' for k, v in pairs) or value}")
+        for file in record["files"]:
+            click.echo("  {sha256}  {file}  ({state})".format(**file))
+
+
+@click.command()
+@click.argument("target", required=False)
+@options.home
+@click.option("--patient", help="Only what was made from this patient.")
+@click.option("--verify", is_flag=True, help="Hash the files again; exit 1 if any was altered.")
+@options.as_json
+def lineage(
+    target: str | None, home: Path, patient: str | None, verify: bool, as_json: bool
+) -> None:
+    """Trace reports and models to their raw files, or a patient to all that used them.
+
+    TARGET is a study, a model version such as v0002, a path in the home, or a patient.
+    """
+    from glyco_pipeline.lineage import trace
+
+    records = trace(options.existing_project(home), target, patient, verify)
+    if as_json:
+        options.echo_json(records)
+    else:
+        for record in records:
+            _echo_lineage(record, in_full=len(records) == 1 or record["kind"] == "report")
+        if not records:
+            click.echo("Nothing has been made in this home yet.")
+    if verify and (stale := sum(record["is_stale"] for record in records)):
+        raise GlycoError(f"{stale} of {len(records)} artifacts rest on altered or removed files")
+
+
+def _registry(home: Path, study: str) -> "Registry":
+    from glyco_pipeline.config import parse_settings
+    from glyco_pipeline.store.home import open_home
+    from glyco_pipeline.store.registry import Registry
+
+    parse_settings({"studies": [study]}, source="--study")
+    return Registry(open_home(home), study)
+
+
+@click.command()
+@options.home
+@options.study
+@options.as_json
+def models(home: Path, study: str, as_json: bool) -> None:
+    """List a study's registered models, and why each was promoted or not."""
+    registry = _registry(home, study)
+    promoted, history = registry.promoted(), registry.history()
+    versions = [
+        {
+            "version": version,
+            "created": stamp.created,
+            "profile": stamp.settings["profile"],
+            "patients": len(stamp.sources),
+            "model_card": str(registry.folder(version) / "model_card.md"),
+        }
+        for version, stamp in registry.versions().items()
+    ]
+    if as_json:
+        options.echo_json({"promoted": promoted, "versions": versions, "history": history})
+        return
+    click.echo(f"Promoted: {promoted or 'none'}")
+    for version in versions:
+        click.echo(
+            "{version}  {created}  {profile}, {patients} patients  {model_card}".format(**version)
+        )
+    for entry in history:
+        click.echo("{time}  {version} {action}: {reason}".format(**entry))
+
+
+@click.command()
+@click.argument("version")
+@options.home
+@options.study
+@click.option("--reason", required=True, help="Recorded with the promotion.")
+def promote(version: str, home: Path, study: str, reason: str) -> None:
+    """Promote a registered VERSION by hand, whatever its score."""
+    _registry(home, study).promote(version, f"by hand: {reason}")
+    click.echo(f"Promoted: {version}")
+
+
+@click.command()
+@options.home
+@options.study
+@click.option("--reason", default="rolled back by hand", help="Recorded with the rollback.")
+def rollback(home: Path, study: str, reason: str) -> None:
+    """Return to the model that was promoted before the current one."""
+    click.echo(f"Promoted: {_registry(home, study).roll_back(reason)}")
+
+
+@click.command()
+@click.argument("patients", nargs=-1, required=True)
+@options.home
+@click.option("--dry-run", is_flag=True, help="Only list what would be erased.")
+def purge(patients: tuple[str, ...], home: Path, dry_run: bool) -> None:
+    """Erase all that was derived from PATIENTS who withdrew, models included.
+
+    Remove their files from the raw folder first.
+    """
+    from glyco_pipeline.defs.purge import purge_patients
+
+    done = purge_patients(options.existing_project(home), list(patients), dry_run)
+    for artifact in done.artifacts:
+        click.echo(f"{'Would erase' if dry_run else 'Erased'} {artifact}")
+    click.echo(f"Models to retrain with `glyco run`: {', '.join(done.models_to_retrain) or 'none'}")
+
+
+COMMANDS = [predict, lineage, models, promote, rollback, purge]

@@ -1,0 +1,35 @@
+"""Options and output that several commands share."""
+
+import json
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+import click
+
+if TYPE_CHECKING:
+    from glyco_pipeline.project import Project
+
+EXIT_SET_ASIDE = 3
+PATH = click.Path(path_type=Path)
+EXISTING_PATH = click.Path(exists=True, path_type=Path)
+
+home = click.option("--home", required=True, type=PATH, help="The folder that holds all results.")
+config = click.option("--config", type=EXISTING_PATH, help="A TOML file of settings.")
+study = click.option("--study", default="day_night", show_default=True, help="The study.")
+as_json = click.option("--json", "as_json", is_flag=True, help="Print JSON.")
+
+
+def existing_project(root: Path) -> "Project":
+    from glyco_pipeline.project import recall_project
+    from glyco_pipeline.store.home import open_home
+
+    return recall_project(open_home(root))
+
+
+def echo_json(value: Any) -> None:
+    click.echo(json.dumps(value, indent=2))
+
+
+def report_set_aside(problems: list[Any]) -> None:
+    for problem in problems:
+        click.echo(f"Set aside: {problem}", err=True)

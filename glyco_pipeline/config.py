@@ -1,0 +1,82 @@
+"""All settings together: the shared sections and one for each study."""
+
+import tomllib
+from pathlib import Path
+from typing import Any, Literal
+
+from pydantic import Field, ValidationError, create_model, field_validator
+
+from glyco_pipeline.errors import InputError
+from glyco_pipeline.readers.options import Reading
+from glyco_pipeline.settings import Folds, Preparation, Promotion, Scoring, Section, Service
+from glyco_pipeline.studies import STUDIES
+
+PROFILES = ("fast", "published")
+
+
+class Settings(Section):
+    studies: list[str] = Field(default=["day_night"], description="The studies to run.")
+    profile: Literal["fast", "published"] = Field(
+        default="fast", description="`published` is the paper's settings, however slow."
+    )
+    seed: int = Field(default=0, ge=0, lt=2**32, description="Seeds folds, weights and resamples.")
+    reading: Reading = Reading()
+    preparation: Preparation = Preparation()
+    folds: Folds = Folds()
+    scoring: Scoring = Scoring()
+    promotion: Promotion = Promotion()
+    service: Service = Service()
+
+    @field_validator("studies")
+    @classmethod
+    def _check_studies(cls, names: list[str]) -> list[str]:
+        if not names or set(names) - set(STUDIES):
+            raise ValueError(f"name one or more of: {', '.join(STUDIES)}")
+        return list(dict.fromkeys(names))
+
+    def given(self) -> dict[str, Any]:
+        """Only what somebody set, so that the rest keeps following the profile."""
+        return self.model_dump(mode="json", exclude_unset=True, exclude_none=True)
+
+    def for_study(self, name: str) -> Any:
+        """The study's settings: its defaults, then the profile's, then the user's."""
+        study = STUDIES[name]
+        profile = study.published if self.profile == "published" else {}
+        return study.settings(**profile | self.given().get(name, {}))
+
+
+_study_sections: dict[str, Any] = {
+    name: (study.settings, study.settings()) for name, study in STUDIES.items()
+}
+AllSettings: type[Settings] = create_model("Settings", __base__=Settings, **_study_sections)
+
+
+def parse_settings(*layers: dict[str, Any], source: str = "settings") -> Settings:
+    """Later layers win, key by key."""
+    merged: dict[str, Any] = {}
+    for layer in layers:
+        for key, value in layer.items():
+            is_section = isinstance(value, dict) and isinstance(merged.get(key), dict)
+            merged[key] = merged[key] | value if is_section else value
+    try:
+        return AllSettings.model_validate(merged)
+    except ValidationError as error:
+        problems = [
+            f"{'.'.join(map(str, problem['loc']))}: "
+            + ("no such setting" if problem["type"] == "extra_forbidden" else problem["msg"])
+            for problem in error.errors()
+        ]
+        raise InputError(f"{source}: {'; '.join(problems)}") from None
+
+
+def read_config(path: Path | None) -> dict[str, Any]:
+    """The settings in a TOML file, checked."""
+    if path is None:
+        return {}
+    try:
+        layer = tomllib.loads(path.read_text(encoding="utf-8-sig"))
+    except OSError as error:
+        raise InputError(f"{path}: {error.strerror}") from None
+    except ValueError as error:
+        raise InputError(f"{path}: not valid UTF-8 TOML: {error}") from None
+    return parse_settings(layer, source=str(path)).given()

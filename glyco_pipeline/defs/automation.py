@@ -1,0 +1,80 @@
+"""The sensor that prepares new data, and the schedule that retrains on it."""
+
+import json
+import time
+from pathlib import Path
+from typing import Any
+
+import dagster as dg
+
+from glyco_pipeline.defs.history import close_dead_runs
+from glyco_pipeline.errors import InputError
+from glyco_pipeline.project import Project, recall_project
+from glyco_pipeline.readers.files import find_files
+from glyco_pipeline.settings import Service
+from glyco_pipeline.steps.watching import is_up_to_date, snapshot
+from glyco_pipeline.store.home import Home
+
+
+def _pipeline_request(**config: Any) -> dg.RunRequest:
+    return dg.RunRequest(run_config={"ops": {"pipeline": {"config": config}}})
+
+
+def _nothing_to_read(project: Project) -> str | None:
+    """A missing folder is more likely an unmounted disk than a cohort that has withdrawn."""
+    try:
+        has_history = project.home.manifest.exists()
+        return None if find_files(project.raw) or has_history else f"{project.raw} is empty"
+    except InputError as error:
+        return str(error)
+
+
+def new_data_sensor(root: Path, job: dg.JobDefinition, service: Service) -> dg.SensorDefinition:
+    @dg.sensor(
+        job=job,
+        minimum_interval_seconds=service.poll_seconds,
+        default_status=dg.DefaultSensorStatus.RUNNING,
+        description="Prepares the patients whose files were added, changed or removed.",
+    )
+    def new_data(context: dg.SensorEvaluationContext) -> dg.RunRequest | dg.SkipReason:
+        project = recall_project(Home(root))
+        close_dead_runs(context.instance, project.home)
+        if reason := _nothing_to_read(project):
+            return dg.SkipReason(reason)
+        cursor, seen = json.loads(context.cursor or "{}"), snapshot(project.raw)
+        if seen == cursor.get("launched"):
+            return dg.SkipReason("No file has changed.")
+        if seen != cursor.get("seen"):
+            context.update_cursor(json.dumps(cursor | {"seen": seen, "since": time.time()}))
+        elif time.time() - cursor["since"] >= project.settings.service.settle_seconds:
+            context.update_cursor(json.dumps(cursor | {"launched": seen}))
+            return _pipeline_request(until="windows", settled_snapshot=seen)
+        return dg.SkipReason("Waiting for the files to stop changing.")
+
+    return new_data
+
+
+def retrain_schedule(root: Path, job: dg.JobDefinition, service: Service) -> dg.ScheduleDefinition:
+    @dg.schedule(
+        job=job,
+        cron_schedule=service.retrain_cron,
+        execution_timezone=service.timezone,
+        default_status=dg.DefaultScheduleStatus.RUNNING,
+        description="Retrains, reports and registers a model, if the data has changed.",
+    )
+    def retrain(context: dg.ScheduleEvaluationContext) -> dg.RunRequest | dg.SkipReason:
+        project = recall_project(Home(root))
+        if reason := _nothing_to_read(project):
+            return dg.SkipReason(reason)
+        if is_up_to_date(project):
+            return dg.SkipReason("Neither data nor settings have changed since the last training.")
+        status = dg.DagsterRunStatus
+        waiting = dg.RunsFilter(
+            statuses=[status.QUEUED, status.STARTING, status.STARTED],
+            tags={"dagster/schedule_name": "retrain"},
+        )
+        if context.instance.get_runs_count(waiting):
+            return dg.SkipReason("The last retraining is still under way.")
+        return _pipeline_request(settled_snapshot="none yet")
+
+    return retrain

@@ -1,0 +1,40 @@
+"""Assemble the definitions for one home."""
+
+from pathlib import Path
+
+import dagster as dg
+
+from glyco_pipeline.defs import automation, checks, cohort_assets, jobs, resources, study_assets
+from glyco_pipeline.project import recall_project
+from glyco_pipeline.store.home import Home
+from glyco_pipeline.studies import STUDIES
+
+
+def build_definitions(root: Path) -> dg.Definitions:
+    """Creates nothing: the home is made by the first run that needs it."""
+    service = recall_project(Home(root)).settings.service
+    pipeline = jobs.pipeline_job(lambda: definitions)
+    definitions: dg.Definitions = dg.Definitions(
+        assets=[
+            cohort_assets.cohort_manifest,
+            cohort_assets.raw_files,
+            cohort_assets.recordings,
+            cohort_assets.prepared,
+            cohort_assets.warehouse,
+            *(a for study in STUDIES.values() for a in study_assets.evaluation_assets(study)),
+            *(a for study in STUDIES.values() for a in study_assets.production_assets(study)),
+        ],
+        asset_checks=[
+            checks.missingness_rule,
+            checks.distinct_patients,
+            *map(checks.drift_check, STUDIES.values()),
+        ],
+        jobs=[pipeline, jobs.audit_lineage, jobs.predict, jobs.rollback, *jobs.stage_jobs()],
+        sensors=[automation.new_data_sensor(root, pipeline, service)],
+        schedules=[automation.retrain_schedule(root, pipeline, service)],
+        # Assets store their own artifacts, so nothing passes between steps.
+        resources={resources.KEY: resources.glyco_resource(root), "io_manager": dg.mem_io_manager},
+        # A process a step would import TensorFlow and compile the network again each time.
+        executor=dg.in_process_executor,
+    )
+    return definitions

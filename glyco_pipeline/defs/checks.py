@@ -1,0 +1,97 @@
+"""Asset checks: the contracts, the missingness rule, shared traces and drift."""
+
+import warnings
+from collections.abc import Iterable, Iterator
+
+import dagster as dg
+
+from glyco_pipeline.defs import metadata
+from glyco_pipeline.defs.partitions import PATIENTS
+from glyco_pipeline.defs.resources import Glyco
+from glyco_pipeline.steps.production import measure_drift
+from glyco_pipeline.steps.warehouse import warehouse_step
+from glyco_pipeline.store import contracts, warehouse
+from glyco_pipeline.store.artifacts import Stamp
+from glyco_pipeline.studies.base import Study
+
+
+def contract_specs(asset: str, tables: Iterable[str]) -> list[dg.AssetCheckSpec]:
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", ".*partitions_def on an AssetCheckSpec")
+        return [
+            dg.AssetCheckSpec(
+                f"{name}_contract",
+                asset=asset,
+                description=f"data_contracts/{name}.json. {contracts.contract(name)['notes']}",
+                partitions_def=PATIENTS,
+            )
+            for name in tables
+        ]
+
+
+def contract_results(stamp: Stamp) -> Iterator[dg.AssetCheckResult]:
+    """Every suite's result, and then the failure of the step if one did not pass."""
+    for name, outcomes in stamp.details["contracts"].items():
+        yield dg.AssetCheckResult(
+            check_name=f"{name}_contract",
+            passed=all(outcome["passed"] for outcome in outcomes),
+            metadata={
+                "rows": stamp.details["rows"][name],
+                "expectations": metadata.table(outcomes),
+            },
+        )
+    if stamp.details["refusal"]:
+        raise dg.Failure(f"Not published: it {stamp.details['refusal']}", allow_retries=False)
+
+
+@dg.asset_check(asset="windows", blocking=True)
+def missingness_rule(glyco: dg.ResourceParam[Glyco]) -> dg.AssetCheckResult:
+    """The 33% rule: no window lies in a day or night that lacks more than 33% of its slots."""
+    project = glyco.project()
+    limit = project.settings.preparation.max_missing_fraction
+    with warehouse.connect(project.home.warehouse / warehouse.DATABASE) as connection:
+        audit = warehouse.audit_missingness(connection, limit)
+    return dg.AssetCheckResult(
+        passed=audit["offending_windows"] == 0,
+        description=(
+            f"{audit['offending_windows']:,} of {audit['windows']:,} windows lie in a period that "
+            f"lacks more than {100 * limit:g}%. {audit['periods_dropped']:,} of "
+            f"{audit['periods']:,} periods were dropped."
+        ),
+        metadata={"limit": float(limit), **audit},
+    )
+
+
+@dg.asset_check(asset="slots")
+def distinct_patients(glyco: dg.ResourceParam[Glyco]) -> dg.AssetCheckResult:
+    """No patient's trace lies inside another's. Any that do are held out together."""
+    pairs = warehouse_step(glyco.project()).require().details["shared_traces"]
+    found = [
+        "{shared_fraction:.0%} of {patient_id} is also in {other_patient_id}".format(**pair)
+        for pair in pairs
+    ]
+    return dg.AssetCheckResult(
+        passed=not pairs,
+        severity=dg.AssetCheckSeverity.WARN,
+        description=f"{'; '.join(found)}. Folds keep them together." if pairs else None,
+        metadata={"shared_traces": metadata.table(pairs)},
+    )
+
+
+def drift_check(study: Study) -> dg.AssetChecksDefinition:
+    @dg.asset_check(
+        asset="slots",
+        name=f"{study.name}_drift",
+        description=f"New readings resemble the training data of the promoted {study.name} model.",
+    )
+    def drift(glyco: dg.ResourceParam[Glyco]) -> dg.AssetCheckResult:
+        project = glyco.project()
+        found, limit = measure_drift(project, study), project.settings.service.max_drift
+        return dg.AssetCheckResult(
+            passed=all(index <= limit for index in found["indices"].values()),
+            severity=dg.AssetCheckSeverity.WARN,
+            description=found["note"],
+            metadata={"limit": limit, **{f"psi_{k}": v for k, v in found["indices"].items()}},
+        )
+
+    return drift

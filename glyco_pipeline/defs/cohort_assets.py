@@ -1,0 +1,150 @@
+"""The assets that all studies share: from raw files to the warehouse."""
+
+from collections.abc import Iterator
+
+import dagster as dg
+
+from glyco_pipeline.defs import metadata
+from glyco_pipeline.defs.checks import contract_results, contract_specs
+from glyco_pipeline.defs.history import DATA_VERSION_TAG, last_materialization
+from glyco_pipeline.defs.partitions import PATIENTS, name_of, sync_partitions
+from glyco_pipeline.defs.resources import Glyco
+from glyco_pipeline.prepare.patient import PREPARED_TABLES
+from glyco_pipeline.readers.recording import RECORDING_TABLES
+from glyco_pipeline.steps.manifest import manifest_step, patient_files, set_aside_files
+from glyco_pipeline.steps.patients import prepared_step, recording_step
+from glyco_pipeline.steps.warehouse import open_cohort, warehouse_step
+from glyco_pipeline.store import contracts
+from glyco_pipeline.store.artifacts import fingerprint
+from glyco_pipeline.store.home import partition_key
+from glyco_pipeline.store.tables import read_frame
+
+Results = Iterator[dg.MaterializeResult | dg.AssetCheckResult]
+
+raw_files = dg.AssetSpec(
+    "raw_files",
+    description="A patient's files in the raw folder, versioned by content. The scan reports them.",
+    partitions_def=PATIENTS,
+    deps=["cohort_manifest"],
+    group_name="ingest",
+    kinds={"file"},
+)
+
+
+@dg.asset(
+    group_name="ingest",
+    kinds={"python"},
+    check_specs=[
+        dg.AssetCheckSpec(
+            "all_files_readable", asset="cohort_manifest", description="No file was set aside."
+        )
+    ],
+)
+def cohort_manifest(context: dg.AssetExecutionContext, glyco: dg.ResourceParam[Glyco]) -> Results:
+    """Scans the raw folder. Start here: this adds and removes the patient partitions."""
+    project = glyco.project()
+    stamp, folder = metadata.make(context, project, lambda: manifest_step(project))
+    patients = stamp.details["patients"]
+    sync_partitions(context.instance, PATIENTS, patients)
+    for patient, files in patients.items():
+        key, version = partition_key(patient), fingerprint(files)
+        if last_materialization(context.instance, raw_files.key, key)[1] != version:
+            listed = metadata.table([{"file": name, "sha256": files[name]} for name in files])
+            context.log_event(
+                dg.AssetMaterialization(
+                    raw_files.key,
+                    partition=key,
+                    metadata={"files": listed},
+                    tags={DATA_VERSION_TAG: version},
+                )
+            )
+    counts = {"patients": len(patients), "files": len(stamp.details["files"])}
+    yield metadata.result(stamp, folder, {"raw": dg.MetadataValue.path(project.raw), **counts})
+    set_aside = [
+        {"file": file.name, "line": str(file.line or ""), "cause": file.cause}
+        for file in set_aside_files(stamp)
+    ]
+    yield dg.AssetCheckResult(
+        passed=not set_aside,
+        severity=dg.AssetCheckSeverity.WARN,
+        metadata={"set_aside": metadata.table(set_aside)},
+    )
+
+
+@dg.asset(
+    deps=[raw_files],
+    partitions_def=PATIENTS,
+    group_name="ingest",
+    kinds={"parquet", "greatexpectations"},
+    metadata=metadata.contract_schema("glucose"),
+    check_specs=contract_specs("recordings", RECORDING_TABLES),
+)
+def recordings(context: dg.AssetExecutionContext, glyco: dg.ResourceParam[Glyco]) -> Results:
+    """A patient's merged glucose, insulin, meals and sleep as validated Parquet."""
+    project = glyco.project()
+    patient = name_of(context.partition_key, patient_files(project.home))
+    stamp, folder = metadata.make(context, project, lambda: recording_step(project, patient))
+    if not stamp.details["refusal"]:
+        described = {
+            "dagster/row_count": stamp.details["rows"]["glucose"],
+            "preview": metadata.table(read_frame(folder, "glucose").head(metadata.PREVIEW_ROWS)),
+            "rows": metadata.table([stamp.details["rows"]]),
+            "warnings": metadata.table(
+                [{"warning": w} for w in stamp.details["summary"]["warnings"]]
+            ),
+        }
+        yield metadata.result(stamp, folder, described)
+    yield from contract_results(stamp)
+
+
+@dg.asset(
+    deps=[recordings],
+    partitions_def=PATIENTS,
+    group_name="prepare",
+    kinds={"parquet", "pandas"},
+    metadata=metadata.contract_schema("periods"),
+    check_specs=contract_specs("prepared", PREPARED_TABLES),
+)
+def prepared(context: dg.AssetExecutionContext, glyco: dg.ResourceParam[Glyco]) -> Results:
+    """A patient's imputed slots, sleep-split periods and windows."""
+    project = glyco.project()
+    patient = name_of(context.partition_key, patient_files(project.home))
+    stamp, folder = metadata.make(context, project, lambda: prepared_step(project, patient))
+    if not stamp.details["refusal"]:
+        periods = read_frame(folder, "periods")
+        described = {
+            **stamp.details["rows"],
+            "preview": metadata.table(periods.head(metadata.PREVIEW_ROWS)),
+            "dropped_periods": metadata.table(periods[~periods["is_kept"]]),
+        }
+        yield metadata.result(stamp, folder, described)
+    yield from contract_results(stamp)
+
+
+@dg.multi_asset(
+    specs=[
+        dg.AssetSpec(
+            name,
+            description=contracts.contract(name)["notes"],
+            deps=[prepared, cohort_manifest],
+            group_name="warehouse",
+            kinds={"duckdb"},
+            metadata=metadata.contract_schema(name),
+        )
+        for name in PREPARED_TABLES
+    ]
+)
+def warehouse(context: dg.AssetExecutionContext, glyco: dg.ResourceParam[Glyco]) -> Results:
+    """Everybody's tables in warehouse.duckdb."""
+    project = glyco.project()
+    stamp, _ = metadata.make(context, project, lambda: warehouse_step(project))
+    with open_cohort(project, list(stamp.sources)) as cohort:
+        for name in PREPARED_TABLES:
+            rows = cohort.connection.table(name)
+            described = {
+                "dagster/row_count": len(rows),
+                "preview": metadata.table(rows.limit(metadata.PREVIEW_ROWS).df()),
+            }
+            if name == "periods":
+                described["dropped_periods"] = metadata.table(rows.filter("NOT is_kept").df())
+            yield metadata.result(stamp, project.home.public_warehouse, described, name)

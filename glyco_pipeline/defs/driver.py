@@ -1,0 +1,211 @@
+"""Materialize whatever is missing or out of date, stage by stage.
+
+One Dagster run cannot span patients and folds, and neither is known until the stage before it
+has run. So `glyco run`, the sensor, the schedule and the UI's `run_pipeline` job all come here,
+and this launches one ordinary run of the same assets for each stage and partition.
+"""
+
+import logging
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager, suppress
+from dataclasses import dataclass, field
+from pathlib import Path
+
+import dagster as dg
+from filelock import FileLock, Timeout
+
+from glyco_pipeline.defs.history import close_dead_runs, last_materialization
+from glyco_pipeline.defs.resources import run_config
+from glyco_pipeline.errors import GlycoError, InputError
+from glyco_pipeline.project import Project
+from glyco_pipeline.steps import folds as fold_steps
+from glyco_pipeline.steps import production, results
+from glyco_pipeline.steps.manifest import manifest_step, read_manifest, set_aside_files
+from glyco_pipeline.steps.patients import prepared_step, recording_step
+from glyco_pipeline.steps.warehouse import included_patients, warehouse_step
+from glyco_pipeline.store.artifacts import OutOfDate, Step, fingerprint
+from glyco_pipeline.store.home import Home, partition_key
+from glyco_pipeline.store.registry import Registry
+from glyco_pipeline.studies import STUDIES
+from glyco_pipeline.studies.base import Study
+
+log = logging.getLogger(__name__)
+
+
+@dataclass
+class Outcome:
+    runs: int = 0
+    set_aside: list[str] = field(default_factory=list)
+    reports: dict[str, Path] = field(default_factory=dict)
+
+
+@contextmanager
+def exclusive(home: Home, *, wait: bool) -> Iterator[None]:
+    """One pipeline run or purge at a time."""
+    lock = FileLock(home.lock("pipeline"))
+    try:
+        lock.acquire(timeout=-1 if wait else 0)
+    except Timeout:
+        raise GlycoError(f"another run is using {home.root}; try again when it ends") from None
+    try:
+        yield
+    finally:
+        lock.release()
+
+
+@dataclass
+class Driver:
+    definitions: dg.Definitions
+    instance: dg.DagsterInstance
+    project: Project
+    outcome: Outcome = field(default_factory=Outcome)
+
+    def _launch(self, job: str, partition: str | None = None) -> dg.ExecuteInProcessResult:
+        self.outcome.runs += 1
+        quiet = {"loggers": {"console": {"config": {"log_level": "CRITICAL"}}}}
+        return self.definitions.resolve_job_def(job).execute_in_process(
+            run_config(self.project) | quiet, self.instance, partition_key=partition
+        )
+
+    def _position(self, *key: str, partition: str | None = None) -> int:
+        return last_materialization(self.instance, dg.AssetKey(key), partition)[0]
+
+    def _is_done(self, step: Step, *key: str, partition: str | None = None, after: int = 0) -> bool:
+        """On disk, and in Dagster's history later than its upstream, so that both agree."""
+        position, version = last_materialization(self.instance, dg.AssetKey(key), partition)
+        return step.current() is not None and version == step.version and position > after
+
+    def _prepare_patient(self, patient: str, progress: str) -> None:
+        project, key = self.project, partition_key(patient)
+        source = recording_step(project, patient)
+
+        def refusal() -> str | None:
+            stamp = source.current()
+            if stamp and not stamp.details["refusal"]:
+                stamp = prepared_step(project, patient).current()
+            return stamp.details["refusal"] if stamp else None
+
+        is_done = refusal() or (
+            self._is_done(source, "recordings", partition=key)
+            and self._is_done(prepared_step(project, patient), "prepared", partition=key)
+        )
+        if not is_done:
+            try:
+                self._launch("prepare_patient", key)
+            except dg.Failure:
+                if not refusal():
+                    raise
+            if not refusal():
+                summary = source.require().details["summary"]
+                made = prepared_step(project, patient).require().details
+                log.info(
+                    "%s Patient %s: %s readings, %d of %d periods dropped",
+                    *(progress, patient, f"{summary['readings']:,}"),
+                    *(made["periods_dropped"], made["rows"]["periods"]),
+                )
+                for warning in summary["warnings"]:
+                    log.info("    %s", warning)
+        if cause := refusal():
+            files = ", ".join(source.sources[patient])
+            self.outcome.set_aside.append(f"{files}: patient {patient} {cause}")
+
+    def prepare(self) -> None:
+        """From the raw folder to the warehouse."""
+        project = self.project
+        if not self._is_done(manifest_step(project), "cohort_manifest"):
+            log.info("Scanning %s", project.raw)
+            self._launch("scan_raw_folder")
+        manifest = read_manifest(project.home)
+        self.outcome.set_aside += map(str, set_aside_files(manifest))
+        patients = manifest.details["patients"]
+        for number, patient in enumerate(patients, 1):
+            self._prepare_patient(patient, f"[{number}/{len(patients)}]")
+        for patient in manifest.details["without_glucose"]:
+            log.warning("Patient %s is left out: no CGM readings", patient)
+        for problem in self.outcome.set_aside:
+            log.warning("Set aside: %s", problem)
+
+        step, after = warehouse_step(project), self._position("prepared")
+        if not self._is_done(step, "windows", after=max(after, self._position("cohort_manifest"))):
+            log.info("Building the warehouse")
+            for check in self._launch("build_warehouse").get_asset_check_evaluations():
+                if not check.passed:
+                    log.warning("Check %s: %s", check.check_name, check.description)
+        for patient, row in step.require().details["patients"].items():
+            if row["is_valid"] and not row["is_included"]:
+                log.warning("Patient %s is left out: %s", patient, row["exclusion_reason"])
+        if not included_patients(step.require()):
+            raise InputError("no patient has a usable period")
+
+    def evaluate(self, study: Study, only_folds: Sequence[str]) -> None:
+        project, name = self.project, study.name
+        step = fold_steps.folds_step(project, study)
+        if not self._is_done(step, name, "folds", after=self._position("windows")):
+            self._launch(f"{name}_make_folds")
+        folds = fold_steps.current_folds(project, study)
+        folds = [fold_steps.find_fold(folds, one) for one in dict.fromkeys(only_folds)] or folds
+        for number, fold in enumerate(folds, 1):
+            key, model = partition_key(fold.name), fold_steps.model_step(project, study, fold)
+            if not model.current():
+                profile = project.settings.profile
+                log.info(
+                    "[%d/%d] Training %s (%s), fold %s",
+                    number,
+                    len(folds),
+                    name,
+                    profile,
+                    fold.name,
+                )
+            elif self._is_done(
+                fold_steps.predictions_step(project, study, fold),
+                *(name, "predictions"),
+                partition=key,
+                after=self._position(name, "folds"),
+            ):
+                continue
+            self._launch(f"{name}_train_fold", key)
+
+        after, is_done = self._position(name, "predictions"), False
+        with suppress(OutOfDate):
+            is_done = self._is_done(
+                results.report_step(project, study), name, "report", after=after
+            )
+        if not is_done:
+            log.info("Scoring %s and writing its report", name)
+            self._launch(f"{name}_write_report")
+        self.outcome.reports[name] = project.home.report(name) / "index.html"
+
+    def release(self, study: Study) -> None:
+        name, registry = study.name, Registry(self.project.home, study.name)
+        step = production.production_step(self.project, study)
+        recorded = last_materialization(self.instance, dg.AssetKey([name, "promotion"]))[1]
+        if not (
+            self._is_done(step, name, "production_model", after=self._position("windows"))
+            and production.standing_decision(registry, step.folder.name)
+            and recorded == fingerprint(registry.history())
+        ):
+            if not step.current():
+                log.info("Training the %s production model", name)
+            self._launch(f"{name}_release_model")
+            decision = production.standing_decision(registry, step.folder.name) or {}
+            log.info("Model %(version)s %(action)s: %(reason)s", decision)
+
+
+def run_pipeline(
+    definitions: dg.Definitions,
+    instance: dg.DagsterInstance,
+    project: Project,
+    until: str = "production",
+    folds: Sequence[str] = (),
+) -> Outcome:
+    """Call it inside `exclusive`. `until` is windows, report or production."""
+    close_dead_runs(instance, project.home)
+    driver = Driver(definitions, instance, project)
+    driver.prepare()
+    for study in (STUDIES[name] for name in project.settings.studies if until != "windows"):
+        driver.evaluate(study, folds)
+        if until == "production":
+            driver.release(study)
+    if not driver.outcome.runs:
+        log.info("Everything is up to date")
+    return driver.outcome

@@ -1,0 +1,90 @@
+"""Describe artifacts to the Dagster UI."""
+
+import base64
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any
+
+import dagster as dg
+import pandas as pd
+
+from glyco_pipeline.project import Project
+from glyco_pipeline.store import contracts
+from glyco_pipeline.store.artifacts import Stamp, Step, ensure
+
+PREVIEW_ROWS = 5
+_MOST_ROWS = 200
+
+
+def table(rows: pd.DataFrame | list[dict[str, Any]]) -> dg.MetadataValue:
+    frame = pd.DataFrame(rows).head(_MOST_ROWS)
+    if frame.empty:
+        return dg.MetadataValue.text("none")
+    cells = frame.astype(object).map(
+        lambda value: (
+            "" if pd.isna(value) else f"{value:.6g}" if isinstance(value, float) else str(value)
+        )
+    )
+    return dg.MetadataValue.table(
+        [dg.TableRecord(row) for row in cells.to_dict("records")],
+        dg.TableSchema([dg.TableColumn(name) for name in frame.columns]),
+    )
+
+
+def picture(path: Path) -> dg.MetadataValue:
+    encoded = base64.b64encode(path.read_bytes()).decode()
+    return dg.MetadataValue.md(f"![{path.stem}](data:image/png;base64,{encoded})")
+
+
+def contract_schema(name: str) -> dict[str, dg.TableSchema]:
+    columns = [
+        dg.TableColumn(column, facts["type"], facts["description"])
+        for column, facts in contracts.columns(name).items()
+    ]
+    return {"dagster/column_schema": dg.TableSchema(columns)}
+
+
+def preview(frame: pd.DataFrame) -> dict[str, Any]:
+    columns = [dg.TableColumn(name, str(kind)) for name, kind in frame.dtypes.items()]
+    return {
+        "dagster/row_count": len(frame),
+        "dagster/column_schema": dg.TableSchema(columns),
+        "preview": table(frame.head(PREVIEW_ROWS)),
+    }
+
+
+def source_table(stamp: Stamp) -> dg.MetadataValue:
+    return table(
+        [
+            {"patient_id": patient, "file": name, "sha256": digest}
+            for patient, files in stamp.sources.items()
+            for name, digest in files.items()
+        ]
+    )
+
+
+def result(
+    stamp: Stamp, folder: Path, extra: dict[str, Any], key: str | None = None
+) -> dg.MaterializeResult:
+    """A materialization versioned like its artifact, and carrying its lineage."""
+    lineage = {
+        "folder": dg.MetadataValue.path(folder),
+        "made_by_run": dg.MetadataValue.dagster_run(stamp.run_id),
+        "code_version": stamp.code_version,
+        "settings": dg.MetadataValue.json(stamp.settings),
+    }
+    if stamp.sources:
+        lineage["raw_files"] = source_table(stamp)
+    return dg.MaterializeResult(
+        asset_key=key, data_version=dg.DataVersion(stamp.version), metadata=extra | lineage
+    )
+
+
+def make(
+    context: dg.AssetExecutionContext, project: Project, plan: Callable[[], Step]
+) -> tuple[Stamp, Path]:
+    """Bring an artifact up to date in this run."""
+    stamp, is_new = ensure(project.home, plan, context.run.run_id)
+    if not is_new:
+        context.log.info("Already up to date; nothing was rewritten.")
+    return stamp, plan().folder

@@ -1,0 +1,121 @@
+"""The one resource: the home, with every setting as typed run config."""
+
+import logging
+import os
+from collections.abc import Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass
+from pathlib import Path
+from types import NoneType, UnionType
+from typing import Any, Literal, Union, get_args, get_origin
+
+import dagster as dg
+from pydantic import BaseModel
+
+from glyco_pipeline.config import AllSettings, parse_settings
+from glyco_pipeline.defs.history import showing_alive
+from glyco_pipeline.project import Project, recall_project
+from glyco_pipeline.store.home import Home, create_home
+
+KEY = "glyco"
+
+
+def home_from_environment() -> Path:
+    if named := os.environ.get("GLYCO_HOME"):
+        return Path(named).resolve()
+    if (history := os.environ.get("DAGSTER_HOME")) and Home(Path(history).parent).exists:
+        return Path(history).parent.resolve()
+    return Path("glyco-home").resolve()
+
+
+def _config_type(annotation: Any, name: str) -> Any:
+    origin, arguments = get_origin(annotation), get_args(annotation)
+    if origin in (Union, UnionType):
+        return _config_type(next(kind for kind in arguments if kind is not NoneType), name)
+    if origin is Literal:
+        return dg.Enum(name, [dg.EnumValue(value) for value in arguments])
+    if origin is list:
+        return [_config_type(arguments[0], name)]
+    if origin is dict:
+        return dg.Map(str, _config_type(arguments[1], name))
+    if issubclass(annotation, BaseModel):
+        return _config_fields(annotation)
+    return annotation
+
+
+def _config_fields(section: type[BaseModel]) -> dict[str, dg.Field]:
+    """No field has a default here, so that only what a user types changes the home's settings."""
+    fields = {}
+    for name, field in section.model_fields.items():
+        default = field.get_default(call_default_factory=True)
+        is_section = isinstance(default, BaseModel)
+        fields[name] = dg.Field(
+            _config_type(field.annotation, f"{section.__name__}_{name}"),
+            is_required=False,
+            description=default.__doc__
+            if is_section
+            else f"{field.description} Default: {default}.",
+        )
+    return fields
+
+
+@dataclass(frozen=True)
+class Glyco:
+    home: Home
+    config: dict[str, Any]
+
+    def project(self) -> Project:
+        """The home's settings with this run's on top, remembered for the runs after it."""
+        changes = dict(self.config)
+        raw, is_fresh = changes.pop("raw", None), changes.pop("start_from_defaults", False)
+        project = recall_project(self.home, raw and Path(raw), changes)
+        if is_fresh:
+            project = Project(self.home, project.raw, parse_settings(changes))
+        project.remember()
+        return project
+
+
+def run_config(project: Project) -> dict[str, Any]:
+    """Run config that gives exactly this project."""
+    config = {"raw": str(project.raw), "start_from_defaults": True, **project.settings.given()}
+    return {"resources": {KEY: {"config": config}}}
+
+
+class _RunLog(logging.Handler):
+    def __init__(self, log: logging.Logger) -> None:
+        super().__init__()
+        self.log = log
+
+    def emit(self, record: logging.LogRecord) -> None:
+        self.log.log(record.levelno, "%s", record.getMessage())
+
+
+@contextmanager
+def _progress_to(log: logging.Logger) -> Iterator[None]:
+    """The steps know no Dagster: they log, and this shows their lines in the run's page."""
+    ours, handler = logging.getLogger("glyco_pipeline"), _RunLog(log)
+    ours.setLevel(logging.INFO)
+    ours.addHandler(handler)
+    try:
+        yield
+    finally:
+        ours.removeHandler(handler)
+
+
+def glyco_resource(root: Path) -> dg.ResourceDefinition:
+    schema = {
+        "raw": dg.Field(str, is_required=False, description="The folder of raw files."),
+        "start_from_defaults": dg.Field(
+            bool, is_required=False, description="Forget the settings of the home's last run."
+        ),
+        **_config_fields(AllSettings),
+    }
+
+    @dg.resource(config_schema=schema, description=f"The home at {root}, and its settings.")
+    def glyco(context: dg.InitResourceContext) -> Iterator[Glyco]:
+        assert context.log and context.run
+        home = create_home(root)
+        with showing_alive(home, context.run.run_id), _progress_to(context.log):
+            yield Glyco(home, context.resource_config)
+
+    return glyco

@@ -1,0 +1,151 @@
+"""Trace artifacts to what made them, and patients to all that used them. Reads only."""
+
+from collections.abc import Iterator
+from contextlib import suppress
+from functools import lru_cache
+from pathlib import Path
+from typing import Any
+
+from glyco_pipeline.errors import InputError
+from glyco_pipeline.project import Project
+from glyco_pipeline.readers.files import find_files
+from glyco_pipeline.store.artifacts import STAMP, Stamp, read_stamp
+from glyco_pipeline.store.atomic import sha256
+from glyco_pipeline.store.home import ARTIFACT_FOLDERS, Home
+from glyco_pipeline.store.registry import Registry
+
+_MAIN_KINDS = ("report", "production_model", "model")
+
+
+def all_artifacts(home: Home) -> Iterator[tuple[Path, Stamp]]:
+    for top in ARTIFACT_FOLDERS:
+        for path in sorted((home.root / top).rglob(STAMP)):
+            if stamp := read_stamp(path.parent):
+                yield path.parent, stamp
+
+
+@lru_cache(maxsize=16384)
+def _remembered_hash(path: Path, *identity: int) -> str:
+    return sha256(path)
+
+
+def _hash(path: Path) -> str | None:
+    """Many artifacts share each raw file. Unlike mtime, ctime cannot be set back."""
+    try:
+        status = path.stat()
+        return _remembered_hash(path, status.st_ino, status.st_ctime_ns, status.st_size)
+    except OSError:
+        return None
+
+
+def present_files(project: Project) -> dict[str, Path]:
+    with suppress(InputError):
+        return find_files(project.raw)
+    return {}
+
+
+def _file_states(
+    project: Project, stamp: Stamp, present: dict[str, Path], verify: bool
+) -> Iterator[dict[str, Any]]:
+    """Without `verify`, contents are taken to be as the last scan found them."""
+    manifest = read_stamp(project.home.manifest)
+    scanned = manifest.details["files"] if manifest else {}
+
+    def content(name: str) -> str | None:
+        if verify or name not in scanned:
+            return _hash(present[name])
+        return scanned[name]["sha256"]
+
+    for patient, files in stamp.sources.items():
+        for name, digest in files.items():
+            if name in present and content(name) == digest:
+                state = "unchanged" if verify else "present"
+            elif any(content(other) == digest for other in present):
+                state = "moved"
+            else:
+                state = "altered" if name in present else "removed"
+            yield {"patient_id": patient, "file": name, "sha256": digest, "state": state}
+
+
+def _problems(files: list[dict[str, Any]]) -> list[str]:
+    return [
+        f"{file['file']} was {file['state']}"
+        for file in files
+        if file["state"] in ("altered", "removed")
+    ]
+
+
+def raw_problems(project: Project, stamp: Stamp, verify: bool) -> list[str]:
+    """Why an artifact is stale: the raw files behind it that were since altered or removed."""
+    return _problems(list(_file_states(project, stamp, present_files(project), verify)))
+
+
+def _describe(
+    project: Project, folder: Path, stamp: Stamp, present: dict[str, Path], verify: bool
+) -> dict[str, Any]:
+    files = list(_file_states(project, stamp, present, verify))
+    problems = _problems(files)
+    if verify:
+        problems += [
+            f"its own file {name} was altered or removed"
+            for name, output in stamp.outputs.items()
+            if _hash(folder / name) != output["sha256"]
+        ]
+    study = stamp.details.get("study")
+    reading = {"reading": stamp.details["reading"]} if "reading" in stamp.details else {}
+    return {
+        "artifact": folder.relative_to(project.home.root).as_posix(),
+        "kind": stamp.kind,
+        "study": study,
+        "is_promoted": stamp.kind == "production_model"
+        and Registry(project.home, str(study)).promoted() == folder.name,
+        "is_stale": bool(problems),
+        "problems": problems,
+        "version": stamp.version,
+        "created": stamp.created,
+        "run_id": stamp.run_id,
+        "code_version": stamp.code_version,
+        "seed": stamp.settings.get("seed"),
+        "settings": stamp.settings | reading,
+        "patients": list(stamp.sources),
+        "files": files,
+    }
+
+
+def _is_target(home: Home, folder: Path, stamp: Stamp, target: str) -> bool:
+    """A study, a version such as v0002, or a path at, in or above the artifact."""
+    if target == stamp.details.get("study"):
+        return stamp.kind in _MAIN_KINDS
+    if stamp.kind == "production_model" and target == folder.name:
+        return True
+    paths = [(home.root / target).resolve(), Path(target).resolve()]
+    if folder == home.warehouse and home.public_warehouse in paths:
+        return True
+    return any(
+        path.exists() and (path.is_relative_to(folder) or folder.is_relative_to(path))
+        for path in paths
+        if path.is_relative_to(home.root)
+    )
+
+
+def trace(
+    project: Project, target: str | None = None, patient: str | None = None, verify: bool = False
+) -> list[dict[str, Any]]:
+    """One record an artifact. With neither target nor patient: every report and model."""
+    artifacts = list(all_artifacts(project.home))
+    chosen = artifacts
+    if target is not None:
+        chosen = [pair for pair in artifacts if _is_target(project.home, *pair, target)]
+        if not chosen:
+            chosen = [pair for pair in artifacts if target in pair[1].sources]
+        if not chosen:
+            raise InputError(f"{target!r} is no study, model version, artifact or patient here")
+    if patient is not None:
+        chosen = [pair for pair in chosen if patient in pair[1].sources]
+        if not chosen:
+            raise InputError(f"nothing here was made from patient {patient!r}")
+    if target is None and patient is None:
+        chosen = [pair for pair in artifacts if pair[1].kind in _MAIN_KINDS]
+        chosen = chosen or [pair for pair in artifacts if pair[1].kind == "warehouse"]
+    present = present_files(project)
+    return [_describe(project, folder, stamp, present, verify) for folder, stamp in chosen]

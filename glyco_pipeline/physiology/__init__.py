@@ -1,0 +1,1 @@
+"""Models of the body, and the simulated cohort that they drive."""

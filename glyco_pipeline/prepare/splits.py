@@ -1,0 +1,68 @@
+"""Who is held out, and which of the rest's windows are for validation."""
+
+from collections import defaultdict
+from dataclasses import dataclass
+
+import numpy as np
+import pandas as pd
+from sklearn.model_selection import KFold
+
+from glyco_pipeline.errors import InputError
+from glyco_pipeline.prepare.grid import SLOT
+from glyco_pipeline.settings import Folds, Preparation
+
+
+@dataclass(frozen=True)
+class Fold:
+    name: str
+    training: list[str]
+    held_out: list[str]
+
+
+def patient_groups(patients: list[str], pairs: pd.DataFrame) -> dict[str, str]:
+    """Patients linked by shared traces, directly or not, get the first of their ids."""
+    group_of = {patient: patient for patient in patients}
+    for one, other in zip(pairs["patient_id"], pairs["other_patient_id"], strict=True):
+        kept, merged = sorted((group_of[one], group_of[other]))
+        group_of = {key: kept if group == merged else group for key, group in group_of.items()}
+    return group_of
+
+
+def patient_folds(group_of: dict[str, str], settings: Folds, seed: int) -> list[Fold]:
+    """Leave one patient out, or grouped folds in a large cohort. A group is never split."""
+    groups = defaultdict(list)
+    for patient, group in sorted(group_of.items()):
+        groups[group].append(patient)
+    if len(groups) < 2:
+        raise InputError(
+            f"the cohort is too small for folds: {len(groups)} distinct patient(s) with usable "
+            "windows, and holding one out needs at least 2"
+        )
+    members = list(groups.values())
+    if len(members) <= settings.leave_one_out_up_to:
+        held_out = {patients[0]: patients for patients in members}
+    else:
+        splitter = KFold(min(settings.count, len(members)), shuffle=True, random_state=seed)
+        held_out = {
+            f"fold-{number:02}": sorted(patient for at in chosen for patient in members[at])
+            for number, (_, chosen) in enumerate(splitter.split(np.arange(len(members))), 1)
+        }
+    return [
+        Fold(name, sorted(set(group_of) - set(patients)), patients)
+        for name, patients in held_out.items()
+    ]
+
+
+def embargo(settings: Preparation) -> pd.Timedelta:
+    """Windows at least this far apart share no slot, as input, label or interpolation anchor."""
+    return (settings.window_slots + settings.horizon_slots + 4 * settings.fill_slots) * SLOT
+
+
+def split_in_time(
+    windows: pd.DataFrame, later_fraction: float, gap: pd.Timedelta
+) -> tuple[np.ndarray, np.ndarray]:
+    """Masks of each patient's earlier and later windows; the earlier end `gap` before the later."""
+    by_patient = windows.groupby("patient_id")["time"]
+    is_later = by_patient.rank(pct=True) > 1 - later_fraction + 1e-12
+    boundary = windows["time"].where(is_later).groupby(windows["patient_id"]).transform("min")
+    return (windows["time"] <= boundary - gap).to_numpy(), is_later.to_numpy()

@@ -1,0 +1,1 @@
+"""Reports: one self-contained HTML page a study, built from plain blocks."""

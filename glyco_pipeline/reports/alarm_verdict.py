@@ -1,0 +1,98 @@
+"""The opening of an alarm study's report: what the alarm did, in plain words."""
+
+import pandas as pd
+
+from glyco_pipeline.reports.blocks import Block, Evidence, Folded, Scores, Table, Text
+from glyco_pipeline.scoring.event_metrics import SHORT_NOTICE
+from glyco_pipeline.settings import EVENTS, SLOT_MIN
+
+NOUNS = {"hypo": "lows", "hyper": "highs"}
+
+
+def compared_models(evidence: Evidence) -> tuple[str, ...]:
+    return evidence.study, "trend", "threshold"
+
+
+def _comparison(model: Scores, trend: Scores) -> str:
+    gain = "warning_f1_gain_over_trend"
+    low, high = model.interval(gain)
+    figures = f"(F1 {model.text('warning_f1', '.2f')} against {trend.text('warning_f1', '.2f')})"
+    if pd.isna(low):
+        return f"One patient is too few to say which is better {figures}."
+    if low > 0:
+        return f"The model does better than the trend rule {figures}."
+    if high < 0:
+        return f"The trend rule does better than the model {figures}."
+    return f"Neither is clearly better {figures}."
+
+
+def verdict(evidence: Evidence) -> list[str]:
+    notice = evidence.scoring.min_lead_slots * SLOT_MIN
+    sentences = []
+    for event in EVENTS:
+        model, trend = (evidence.scores(name, event) for name in (evidence.study, "trend"))
+        noun = NOUNS[event]
+        false_alarms = [one.text("false_alarms_per_day", ".2f") for one in (model, trend)]
+        if not model.value("scored_episodes") > 0:
+            sentences.append(
+                f"{noun.title()}: there were no {noun} to warn of, so recall and F1 are undefined. "
+                f"The model raised {false_alarms[0]} false alarms a day, and the trend rule "
+                f"{false_alarms[1]}."
+            )
+            continue
+        lead = model.value("median_lead_min")
+        sentences.append(
+            f"{noun.title()}: the model warned of {model.text('warned_episodes', ',.0f')} of "
+            f"{model.text('scored_episodes', ',.0f')} {noun} "
+            f"({model.text('warning_recall', '.0%')}) at least {notice} minutes ahead"
+            + ("" if pd.isna(lead) else f", typically {lead:g} minutes")
+            + f", with {false_alarms[0]} false alarms a day. A simple trend rule warned of "
+            f"{trend.text('warned_episodes', ',.0f')} ({trend.text('warning_recall', '.0%')}), "
+            f"with {false_alarms[1]}. {_comparison(model, trend)}"
+        )
+    return sentences
+
+
+def warning_cells(scores: Scores, suffix: str = "") -> dict[str, str]:
+    warned = scores.text(f"warned_episodes{suffix}", ",.0f")
+    return {
+        "Warned": f"{warned} of {scores.text('scored_episodes', ',.0f')}",
+        "Median lead, min": scores.with_interval(f"median_lead_min{suffix}", ".3g"),
+        "False alarms a day": scores.with_interval("false_alarms_per_day", ".2f"),
+        "Recall": scores.with_interval(f"warning_recall{suffix}", ".2f"),
+        "Precision": scores.with_interval(f"warning_precision{suffix}", ".2f"),
+        "F1": scores.with_interval(f"warning_f1{suffix}"),
+    }
+
+
+def _warning_rows(evidence: Evidence, suffix: str) -> list[dict[str, str]]:
+    return [
+        {"Event": NOUNS[event], "Alarm": model}
+        | warning_cells(evidence.scores(model, event), suffix)
+        for event in EVENTS
+        for model in compared_models(evidence)
+    ]
+
+
+def verdict_blocks(evidence: Evidence) -> list[Block]:
+    rules, limits = evidence.scoring, evidence.cohort.preparation
+    least, most = rules.min_lead_slots * SLOT_MIN, rules.max_lead_slots * SLOT_MIN
+    short = (
+        "The same alarms, counting 5 minutes' notice as a warning, as much of the literature does"
+    )
+    return [
+        Table(
+            f"Warnings {least} to {most} minutes ahead, pooled over patients whom the model never "
+            "saw. In brackets, 95% bootstrap intervals over patients. A dash means undefined.",
+            _warning_rows(evidence, ""),
+            label_columns=2,
+            key="early_warning_score",
+        ),
+        Text(
+            f"A low is {rules.run_slots * SLOT_MIN} minutes or more below {limits.hypo_mg_dl} "
+            f"mg/dL, and a high as long above {limits.hyper_mg_dl}. The trend rule sounds when the "
+            "last 15 minutes' change, repeated, would cross the limit. The threshold rule waits "
+            "for the crossing, so it can never warn."
+        ),
+        Folded(short, [Table("Pooled over patients.", _warning_rows(evidence, SHORT_NOTICE), 2)]),
+    ]

@@ -1,0 +1,127 @@
+"""What a report is made from, and the blocks it is made of. All text in them is plain text."""
+
+from dataclasses import dataclass, field
+from functools import cached_property
+from typing import Any
+
+import pandas as pd
+
+from glyco_pipeline.readers.files import POOLED_ID
+from glyco_pipeline.settings import Scoring
+from glyco_pipeline.store.warehouse import Cohort
+
+DISCLAIMER = "Research software, not a medical device. Do not use it to make treatment decisions."
+UNDEFINED = "\N{EN DASH}"
+
+
+@dataclass(frozen=True)
+class Evidence:
+    """Everything that a study's report may draw on."""
+
+    study: str
+    cohort: Cohort  # everybody, excluded patients too
+    scored_patients: list[str]
+    predictions: pd.DataFrame
+    tables: dict[str, pd.DataFrame]  # from the study's `evaluate`
+    models: dict[str, list[dict[str, Any]]]  # by finished fold, from the study's `train`
+    total_folds: int
+    scoring: Scoring
+    settings: dict[str, Any]
+    set_aside: list[str]
+    made: str
+
+    @cached_property
+    def _metrics(self) -> dict[Any, pd.DataFrame]:
+        keys = ["model", "event", "trained_on", "period"]
+        return dict(iter(self.tables["metrics"].groupby(keys)))
+
+    def scores(
+        self,
+        model: str,
+        event: str,
+        period: str = "all",
+        trained_on: str = "all",
+        horizon_min: int | None = None,
+    ) -> "Scores":
+        """One series of metrics, by default at the longest horizon."""
+        metrics = self.tables["metrics"]
+        rows = self._metrics.get((model, event, trained_on, period), metrics.iloc[:0])
+        return Scores(rows[rows["horizon_min"] == (horizon_min or rows["horizon_min"].max())])
+
+
+@dataclass(frozen=True)
+class Scores:
+    """Looks metrics up by name. What is absent or undefined is NaN, and prints as a dash."""
+
+    rows: pd.DataFrame
+
+    @cached_property
+    def _by_key(self) -> dict[tuple[str, str], Any]:
+        return {(row.metric, row.patient_id): row for row in self.rows.itertuples()}
+
+    def value(self, metric: str, patient: str = POOLED_ID, column: str = "value") -> float:
+        return getattr(self._by_key.get((metric, patient)), column, float("nan"))
+
+    def text(self, metric: str, style: str = ".3f", patient: str = POOLED_ID) -> str:
+        return number(self.value(metric, patient), style)
+
+    def interval(self, metric: str) -> tuple[float, float]:
+        return self.value(metric, column="ci_low"), self.value(metric, column="ci_high")
+
+    def with_interval(self, metric: str, style: str = ".3f") -> str:
+        low, high = self.interval(metric)
+        if pd.isna(low) or pd.isna(self.value(metric)):
+            return self.text(metric, style)
+        return f"{self.text(metric, style)} ({low:{style}} to {high:{style}})"
+
+    def mean_and_sd(self, metric: str) -> str:
+        """Over the patients for whom it is defined."""
+        is_own = (self.rows["metric"] == metric) & (self.rows["patient_id"] != POOLED_ID)
+        values = self.rows.loc[is_own, "value"].dropna()
+        spread = f" ± {values.std():.3f}" if len(values) > 1 else ""
+        return number(values.mean()) + spread
+
+
+def number(value: float, style: str = ".3f") -> str:
+    return UNDEFINED if pd.isna(value) else format(value, style)
+
+
+@dataclass(frozen=True)
+class Text:
+    text: str
+    is_prominent: bool = False
+
+
+@dataclass(frozen=True)
+class Table:
+    caption: str
+    rows: list[dict[str, str]]
+    label_columns: int = 1  # the leading columns that are words, not numbers
+    key: str | None = None  # a block with a key is also shown in the Dagster UI
+    muted: frozenset[int] = frozenset()  # rows that are somebody else's figures
+
+
+@dataclass(frozen=True)
+class Figure:
+    caption: str
+    png: bytes
+    key: str | None = None
+
+
+@dataclass(frozen=True)
+class Folded:
+    summary: str
+    blocks: list["Block"]
+    is_open: bool = False
+
+
+Block = Text | Table | Figure | Folded
+
+
+@dataclass(frozen=True)
+class Page:
+    title: str
+    question: str
+    verdict: list[str]
+    # Heading to blocks. The first section follows the verdict directly.
+    sections: dict[str, list[Block]] = field(default_factory=dict)

@@ -1,0 +1,69 @@
+"""The model card stored with each registered version."""
+
+import json
+import re
+from typing import Any
+
+from glyco_pipeline.reports.blocks import DISCLAIMER, UNDEFINED
+from glyco_pipeline.store.artifacts import Step, now
+
+
+def markdown_text(text: object) -> str:
+    """Escaped, so that a user's text is never markup, a link or a remote image."""
+    return re.sub(r"([\\`*_\[\]<>|&!#~:@])", r"\\\1", str(text))
+
+
+def markdown_table(rows: list[dict[str, Any]]) -> str:
+    lines = [rows[0].keys(), ["---"] * len(rows[0]), *(row.values() for row in rows)]
+    return "\n".join(f"| {' | '.join(map(markdown_text, cells))} |" for cells in lines)
+
+
+def model_card(
+    step: Step, details: dict[str, Any], question: str, quality_name: str, code_version: str
+) -> str:
+    scores = [
+        {"model": model, quality_name: UNDEFINED if value is None else f"{value:.4f}"}
+        for model, value in details["quality"].items()
+    ]
+    models = [
+        {key: round(value, 4) if isinstance(value, float) else value for key, value in row.items()}
+        for row in details["models"]
+    ]
+    patients = [
+        {"patient": patient, "files": len(step.sources[patient]), "reserved from": start}
+        for patient, start in details["reserved_from"].items()
+    ]
+    simulated = "**Trained on simulated data.** " if details["is_simulated"] else ""
+    return f"""# {markdown_text(details["study"])} {step.folder.name}
+
+{question}
+
+{simulated}{DISCLAIMER}
+
+Made {now()} by glyco\\_pipeline {code_version}, profile {step.settings["profile"]}, seed \
+{step.settings["seed"]}. stamp.json lists every raw file with its SHA-256.
+
+## Score on the reserve
+
+The last {step.settings["reserve_fraction"]:.0%} of each recording was kept out of training. These
+are later days of people the model knows. For people it has not seen, read the study's report.
+
+{markdown_table(scores)}
+
+## Limits
+
+It was fitted to the {len(patients)} people below and their sensors, and has had no clinical
+validation. It knows nothing of other populations, and predicts only where there is a reading.
+
+## Training
+
+{markdown_table(models)}
+
+{markdown_table(patients)}
+
+## Settings
+
+```json
+{json.dumps(step.settings, indent=1)}
+```
+"""

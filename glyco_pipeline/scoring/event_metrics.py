@@ -1,0 +1,97 @@
+"""From outcomes to the published and the early-warning score, with bootstrap intervals.
+
+Every metric is a function of counts that add up over patients. Pooling is then a sum, and a
+bootstrap resample a weighted sum. A metric without a denominator is NaN, never zero.
+"""
+
+import numpy as np
+import pandas as pd
+
+from glyco_pipeline.settings import SLOT_MIN, SLOTS_PER_DAY, Scoring
+
+SHORT_NOTICE = "_5_min_notice"
+
+
+def count_outcomes(
+    outcomes: dict[str, pd.DataFrame], prediction_slots: pd.Series, rules: Scoring
+) -> pd.DataFrame:
+    """One row of counts for each patient in the index of `prediction_slots`."""
+    episodes, alarms, matches = (outcomes[name] for name in ("episodes", "alarms", "matches"))
+    scored = episodes[episodes["is_scored"]]
+    selections = {
+        "episodes": episodes,
+        "scored": scored,
+        "false": alarms[alarms["verdict"] == "false"],
+        **{outcome: matches[matches["outcome"] == outcome] for outcome in ("tp", "fp", "fn")},
+        **{
+            f"lead_{lead}": scored[scored["lead_min"] == lead * SLOT_MIN]
+            for lead in range(1, rules.max_lead_slots + 1)
+        },
+    }
+    counts = {
+        name: rows["patient_id"].value_counts().reindex(prediction_slots.index, fill_value=0)
+        for name, rows in selections.items()
+    }
+    return pd.DataFrame({"slots": prediction_slots, **counts}).astype(float)
+
+
+def _ratio(part: pd.Series, whole: pd.Series) -> pd.Series:
+    return part / whole.where(whole > 0)
+
+
+def _detection(hits: pd.Series, false: pd.Series, actual: pd.Series) -> dict[str, pd.Series]:
+    return {
+        "precision": _ratio(hits, hits + false),
+        "recall": _ratio(hits, actual),
+        # With nothing to find, recall is undefined, and so is F1.
+        "f1": _ratio(2 * hits, hits + false + actual).where(actual > 0),
+    }
+
+
+def _median_of_histogram(histogram: np.ndarray, values: np.ndarray) -> np.ndarray:
+    below, total = histogram.cumsum(axis=1), histogram.sum(axis=1, keepdims=True)
+    lower, upper = (below >= total / 2).argmax(axis=1), (below > total / 2).argmax(axis=1)
+    return np.where(total[:, 0] > 0, (values[lower] + values[upper]) / 2, np.nan)
+
+
+def rates(counts: pd.DataFrame, rules: Scoring) -> pd.DataFrame:
+    """The metrics that have an interval, for each row of counts."""
+    published = _detection(counts["tp"], counts["fp"], counts["tp"] + counts["fn"])
+    metrics = {f"published_{name}": value for name, value in published.items()}
+    metrics["false_alarms_per_day"] = _ratio(counts["false"], counts["slots"] / SLOTS_PER_DAY)
+    for suffix, least in (("", rules.min_lead_slots), (SHORT_NOTICE, 1)):
+        leads = np.arange(least, rules.max_lead_slots + 1)
+        histogram = counts[[f"lead_{lead}" for lead in leads]]
+        warning = _detection(histogram.sum(axis=1), counts["false"], counts["scored"])
+        metrics |= {f"warning_{name}{suffix}": value for name, value in warning.items()}
+        metrics[f"median_lead_min{suffix}"] = _median_of_histogram(
+            histogram.to_numpy(), leads * SLOT_MIN
+        )
+    return pd.DataFrame(metrics)
+
+
+def totals(counts: pd.DataFrame, rules: Scoring) -> pd.DataFrame:
+    """The counts under their public names."""
+    leads = counts[[f"lead_{lead}" for lead in range(1, rules.max_lead_slots + 1)]]
+    return pd.DataFrame(
+        {
+            "prediction_slots": counts["slots"],
+            "episodes": counts["episodes"],
+            "scored_episodes": counts["scored"],
+            "warned_episodes": leads.iloc[:, rules.min_lead_slots - 1 :].sum(axis=1),
+            f"warned_episodes{SHORT_NOTICE}": leads.sum(axis=1),
+            "false_alarms": counts["false"],
+            **{f"published_{outcome}": counts[outcome] for outcome in ("tp", "fp", "fn")},
+        }
+    )
+
+
+def resampled_rates(counts: pd.DataFrame, rules: Scoring, seed: int) -> pd.DataFrame:
+    """Pooled rates for each resample of patients. One seed pairs the resamples of two models."""
+    patients = len(counts)
+    times_drawn = np.random.default_rng(seed).multinomial(
+        patients, np.full(patients, 1 / patients), size=rules.bootstrap_samples
+    )
+    pooled = pd.DataFrame(times_drawn @ counts.to_numpy(), columns=counts.columns)
+    # One patient resamples only to themselves, which says nothing about spread.
+    return rates(pooled, rules) * (1 if patients > 1 else np.nan)

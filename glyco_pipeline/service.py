@@ -1,0 +1,81 @@
+"""`glyco ui`: Dagster's webserver and daemon, and the reports, on loopback."""
+
+import os
+import signal
+import socket
+import subprocess
+import sys
+import threading
+from http import HTTPStatus
+from http.server import BaseHTTPRequestHandler, ThreadingHTTPServer
+
+from glyco_pipeline.errors import InputError
+from glyco_pipeline.project import Project
+from glyco_pipeline.store.home import Home
+from glyco_pipeline.studies import STUDIES
+
+LOOPBACK = "127.0.0.1"
+
+
+def report_server(home: Home, port: int) -> ThreadingHTTPServer:
+    """Serves /STUDY and nothing else. A browser will not follow a link from the UI to a file."""
+
+    class Handler(BaseHTTPRequestHandler):
+        def do_GET(self) -> None:
+            study = self.path.strip("/")
+            # Another site could point its own name at loopback and read the page.
+            if self.headers.get("Host", "").partition(":")[0] not in (LOOPBACK, "localhost"):
+                self.send_error(HTTPStatus.FORBIDDEN)
+            elif study not in STUDIES or not (path := home.report(study) / "index.html").exists():
+                self.send_error(HTTPStatus.NOT_FOUND, "No such report yet")
+            else:
+                page = path.read_bytes()
+                self.send_response(HTTPStatus.OK)
+                self.send_header("Content-Type", "text/html; charset=utf-8")
+                self.send_header("Content-Length", str(len(page)))
+                self.send_header("Cache-Control", "no-store")
+                self.end_headers()
+                self.wfile.write(page)
+
+        def log_message(self, *args: object) -> None:
+            pass
+
+    return ThreadingHTTPServer((LOOPBACK, port), Handler)
+
+
+def require_free_ports(ui_port: int, report_port: int) -> None:
+    if ui_port == report_port:
+        raise InputError(f"port {ui_port} is also service.report_port; change one of them")
+    for port, option in ((ui_port, "--port"), (report_port, "service.report_port in --config")):
+        try:
+            socket.create_server((LOOPBACK, port)).close()
+        except OSError as error:
+            raise InputError(
+                f"port {port}: {error.strerror}; choose another with {option}"
+            ) from None
+
+
+def serve(project: Project, port: int) -> int:
+    """Runs until interrupted, and returns Dagster's exit status."""
+    home = project.home
+    environment = os.environ | {
+        "GLYCO_HOME": str(home.root),
+        "DAGSTER_HOME": str(home.dagster),
+        "DAGSTER_DISABLE_TELEMETRY": "1",
+        "PYTHONWARNINGS": "ignore",
+    }
+    workspace = home.dagster / "workspace.yaml"
+    workspace.write_text(
+        "load_from:\n  - python_module:\n      module_name: glyco_pipeline.definitions\n"
+        "      location_name: glyco_pipeline\n"
+    )
+    command = [sys.executable, "-m", "dagster", "dev", "-w", str(workspace)]
+    command += ["--host", LOOPBACK, "--port", str(port), "--log-level", "warning"]
+    with report_server(home, project.settings.service.report_port) as reports:
+        threading.Thread(target=reports.serve_forever, daemon=True).start()
+        with subprocess.Popen(command, env=environment, cwd=home.dagster) as dagster:
+            for stop in (signal.SIGINT, signal.SIGTERM):
+                signal.signal(stop, lambda *_: dagster.send_signal(signal.SIGINT))
+            status = dagster.wait()
+        reports.shutdown()
+    return status

@@ -1,0 +1,122 @@
+"""Per study: the folds, then each fold's models and its held-out predictions."""
+
+import logging
+from dataclasses import asdict
+from pathlib import Path
+from typing import Any
+
+import pandas as pd
+
+from glyco_pipeline.errors import InputError
+from glyco_pipeline.prepare.splits import Fold
+from glyco_pipeline.project import Project
+from glyco_pipeline.steps.manifest import patient_files
+from glyco_pipeline.steps.patients import prepared_step
+from glyco_pipeline.steps.warehouse import included_patients, open_cohort, warehouse_step
+from glyco_pipeline.store.artifacts import Sources, Step
+from glyco_pipeline.store.atomic import write_json
+from glyco_pipeline.store.tables import write_frame
+from glyco_pipeline.studies.base import Study, Training
+
+log = logging.getLogger(__name__)
+
+
+def folds_step(project: Project, study: Study) -> Step:
+    stamp, settings = warehouse_step(project).require(), project.settings
+    rows = stamp.details["patients"]
+    group_of = {patient: rows[patient]["group_id"] for patient in included_patients(stamp)}
+
+    def build(draft: Path) -> dict[str, Any]:
+        folds = [asdict(fold) for fold in study.folds(group_of, settings.folds, settings.seed)]
+        write_json(draft / "folds.json", folds)
+        return {"study": study.name, "folds": folds}
+
+    return Step(
+        kind="folds",
+        label=f"{study.name} folds",
+        folder=project.home.study(study.name) / "folds",
+        revision=1,
+        settings={"folds": settings.folds.model_dump(), "seed": settings.seed},
+        inputs=[group_of, sources_of(project, list(group_of))],
+        sources=sources_of(project, list(group_of)),
+        build=build,
+    )
+
+
+def current_folds(project: Project, study: Study) -> list[Fold]:
+    return [Fold(**fold) for fold in folds_step(project, study).require().details["folds"]]
+
+
+def find_fold(folds: list[Fold], name: str) -> Fold:
+    for fold in folds:
+        if fold.name == name:
+            return fold
+    raise InputError(f"no fold {name!r}; the folds are: {', '.join(one.name for one in folds)}")
+
+
+def sources_of(project: Project, patients: list[str]) -> Sources:
+    files = patient_files(project.home)
+    return {patient: files[patient] for patient in sorted(patients)}
+
+
+def data_versions(project: Project, patients: list[str]) -> dict[str, str]:
+    return {patient: prepared_step(project, patient).version for patient in patients}
+
+
+def model_settings(project: Project, study: Study) -> dict[str, Any]:
+    settings = project.settings
+    return {
+        "profile": settings.profile,
+        "seed": settings.seed,
+        "preparation": settings.preparation.model_dump(mode="json"),
+        study.name: settings.for_study(study.name).model_dump(mode="json"),
+    }
+
+
+def model_step(project: Project, study: Study, fold: Fold) -> Step:
+    """Depends on the training patients alone: a change to a held-out one retrains nothing."""
+    settings = project.settings
+
+    def build(draft: Path) -> dict[str, Any]:
+        training = Training(settings.for_study(study.name), settings.seed, is_production=False)
+        with open_cohort(project, fold.training) as cohort:
+            summary = study.train(cohort, training, draft)
+        return {
+            "study": study.name,
+            "fold": fold.name,
+            "reading": settings.reading.model_dump(mode="json"),
+            "models": summary,
+        }
+
+    return Step(
+        kind="model",
+        label=f"{study.name} models of fold {fold.name}",
+        folder=project.home.fold(study.name, settings.profile, fold.name) / "models",
+        revision=study.revision,
+        settings=model_settings(project, study),
+        inputs=data_versions(project, fold.training),
+        sources=sources_of(project, fold.training),
+        build=build,
+    )
+
+
+def predictions_step(project: Project, study: Study, fold: Fold) -> Step:
+    model = model_step(project, study, fold)
+
+    def build(draft: Path) -> dict[str, Any]:
+        with open_cohort(project, fold.held_out) as cohort:
+            parts = [study.predict(model.folder, cohort), study.baselines(cohort)]
+        predictions = pd.concat(parts, ignore_index=True)
+        write_frame(draft, "predictions", predictions)
+        return {"study": study.name, "fold": fold.name, "rows": len(predictions)}
+
+    return Step(
+        kind="predictions",
+        label=f"{study.name} predictions of fold {fold.name}",
+        folder=model.folder.with_name("predictions"),
+        revision=study.revision,
+        settings=model.settings,
+        inputs=[model.version, model.require().outputs, data_versions(project, fold.held_out)],
+        sources=sources_of(project, fold.training + fold.held_out),
+        build=build,
+    )

@@ -1,0 +1,134 @@
+"""Per patient: the validated recording, then its slots, periods and windows."""
+
+import hashlib
+from dataclasses import asdict
+from functools import lru_cache
+from pathlib import Path
+from typing import Any
+
+import pandas as pd
+
+from glyco_pipeline.errors import GlycoError
+from glyco_pipeline.prepare.patient import prepare_patient
+from glyco_pipeline.project import Project
+from glyco_pipeline.readers.files import find_files, load_file, merge_patient, read_file
+from glyco_pipeline.readers.options import Reading
+from glyco_pipeline.readers.recording import STREAMS, RawFile, Recording
+from glyco_pipeline.readers.summary import summarize
+from glyco_pipeline.steps.manifest import READER_REVISION, patient_files, read_manifest
+from glyco_pipeline.store import contracts
+from glyco_pipeline.store.artifacts import OutOfDate, Stamp, Step, fingerprint
+from glyco_pipeline.store.tables import read_frame, write_table
+
+PREPARATION_REVISION = 1
+
+
+def _publish_if_valid(draft: Path, tables: dict[str, pd.DataFrame]) -> dict[str, Any]:
+    """Write the tables only if all meet their contracts. The outcomes are kept either way."""
+    outcomes = {name: contracts.validate(name, frame) for name, frame in tables.items()}
+    failures = [str(one) for found in outcomes.values() for one in found if not one.passed]
+    if not failures:
+        for name, frame in tables.items():
+            write_table(draft, name, frame)
+    return {
+        "contracts": {name: [asdict(one) for one in found] for name, found in outcomes.items()},
+        "refusal": f"failed its contract: {'; '.join(failures)}" if failures else None,
+        "rows": {name: len(frame) for name, frame in tables.items()},
+    }
+
+
+@lru_cache(maxsize=1)
+def _read_cached(file: RawFile, options_json: str) -> dict[str, Recording]:
+    """One file can hold a whole cohort, and is then parsed once, not once a patient."""
+    recordings = read_file(file, Reading.model_validate_json(options_json))
+    return {recording.patient_id: recording for recording in recordings}
+
+
+@lru_cache(maxsize=1)
+def _find_once(raw: Path, scan_version: str) -> dict[str, Path]:
+    """The manifest has no paths, which can hold a person's name; one walk serves all patients."""
+    return find_files(raw)
+
+
+def _read_patient(project: Project, patient: str, files: dict[str, str]) -> Recording:
+    options = project.settings.reading
+    paths = _find_once(project.raw, read_manifest(project.home).version)
+    parts = []
+    for name, digest in files.items():
+        file = load_file(name, paths[name], options) if name in paths else None
+        is_unchanged = file and hashlib.sha256(file.content).hexdigest() == digest
+        recordings = _read_cached(file, options.model_dump_json()) if is_unchanged else {}
+        if file is None or patient not in recordings:
+            raise OutOfDate(f"{name} changed after the scan; materialize cohort_manifest again")
+        parts.append((file, recordings[patient]))
+    return merge_patient(parts, options)
+
+
+def _content_version(recording: Recording) -> str:
+    """Blind to file names, so that moving a file retrains nothing."""
+    digest = hashlib.sha256(repr(recording.weight_kg).encode())
+    for name in STREAMS:
+        values = recording.tables[name].drop(columns=["source_file", "source_line"])
+        digest.update(name.encode())
+        digest.update(pd.util.hash_pandas_object(values, index=False).to_numpy().tobytes())
+    return digest.hexdigest()
+
+
+def recording_step(project: Project, patient: str) -> Step:
+    files = patient_files(project.home).get(patient)
+    if files is None:
+        raise GlycoError(f"patient {patient} has no files in the raw folder")
+
+    def build(draft: Path) -> dict[str, Any]:
+        recording = _read_patient(project, patient, files)
+        return _publish_if_valid(draft, recording.tables) | {
+            "summary": summarize(recording),
+            "weight_kg": recording.weight_kg,
+            "is_simulated": recording.is_simulated,
+            "content": _content_version(recording),
+        }
+
+    return Step(
+        kind="recording",
+        label=f"recording of patient {patient}",
+        folder=project.home.patient(patient) / "recording",
+        revision=READER_REVISION,
+        settings={"reading": project.settings.reading.model_dump(mode="json")},
+        inputs=[patient, files],
+        sources={patient: files},
+        build=build,
+    )
+
+
+def prepared_step(project: Project, patient: str) -> Step:
+    source = recording_step(project, patient)
+    recording = source.require()
+    if recording.details["refusal"]:
+        raise GlycoError(f"patient {patient} {recording.details['refusal']}")
+    preparation = project.settings.preparation
+
+    def build(draft: Path) -> dict[str, Any]:
+        glucose, sleep = (read_frame(source.folder, name) for name in ("glucose", "sleep"))
+        tables = prepare_patient(patient, glucose, sleep, preparation)
+        dropped = int((~tables["periods"]["is_kept"]).sum())
+        return _publish_if_valid(draft, tables) | {"periods_dropped": dropped}
+
+    hashes = sorted(set(source.sources[patient].values()))
+    return Step(
+        kind="prepared",
+        label=f"prepared tables of patient {patient}",
+        folder=project.home.patient(patient) / "prepared",
+        revision=PREPARATION_REVISION,
+        settings={"preparation": preparation.model_dump(mode="json")},
+        inputs=fingerprint([patient, recording.details["content"], hashes]),
+        sources=source.sources,
+        build=build,
+    )
+
+
+def patient_stamps(project: Project, patient: str) -> tuple[Stamp, Stamp | None]:
+    """The current recording and, unless that was refused, its prepared tables."""
+    recording = recording_step(project, patient).require()
+    if recording.details["refusal"]:
+        return recording, None
+    return recording, prepared_step(project, patient).require()

@@ -1,0 +1,126 @@
+"""Gather every patient's tables into the warehouse."""
+
+import shutil
+from collections.abc import Iterator
+from contextlib import contextmanager
+from pathlib import Path
+from typing import Any
+
+import duckdb
+import pandas as pd
+
+from glyco_pipeline.errors import GlycoError, InputError
+from glyco_pipeline.prepare.overlap import shared_traces
+from glyco_pipeline.prepare.patient import PREPARED_TABLES
+from glyco_pipeline.prepare.splits import patient_groups
+from glyco_pipeline.project import Project
+from glyco_pipeline.readers.recording import RECORDING_TABLES
+from glyco_pipeline.steps.manifest import read_manifest
+from glyco_pipeline.steps.patients import patient_stamps
+from glyco_pipeline.store import atomic, contracts, warehouse
+from glyco_pipeline.store.artifacts import Stamp, Step
+from glyco_pipeline.store.tables import read_arrow
+from glyco_pipeline.store.warehouse import DATABASE, Cohort
+
+
+def _patient_row(patient: str, recording: Stamp, prepared: Stamp | None) -> dict[str, Any]:
+    refusal = (prepared or recording).details["refusal"]
+    windows = prepared.details["rows"]["windows"] if prepared and not refusal else 0
+    no_periods = "no usable periods: every day and night fails the missingness rule"
+    return {
+        "patient_id": patient,
+        "format": recording.details["summary"]["format"],
+        "readings": recording.details["summary"]["readings"],
+        "windows": windows,
+        "weight_kg": recording.details["weight_kg"],
+        "is_simulated": recording.details["is_simulated"],
+        "is_valid": not refusal,
+        "is_included": windows > 0,
+        "exclusion_reason": None if windows else refusal or no_periods,
+    }
+
+
+def _file_rows(manifest: Stamp) -> pd.DataFrame:
+    return pd.DataFrame(
+        {"source_file": name, **file} for name, file in manifest.details["files"].items()
+    )
+
+
+def require_missingness_rule(connection: duckdb.DuckDBPyConnection, limit: float) -> None:
+    if offending := warehouse.audit_missingness(connection, limit)["offending_windows"]:
+        raise GlycoError(f"{offending} windows lie in periods that fail the missingness rule")
+
+
+def _publish_copy(database: Path, public: Path) -> None:
+    """Renamed into place: a session that has the old file open keeps it, and blocks nothing."""
+    with atomic.replacing(public) as draft:
+        shutil.copyfile(database, draft)
+        # A session's log belongs to the old file, and replaying it would corrupt the new one.
+        public.with_name(f"{public.name}.wal").unlink(missing_ok=True)
+
+
+def warehouse_step(project: Project) -> Step:
+    home, preparation = project.home, project.settings.preparation
+    manifest = read_manifest(home)
+    stamps = {patient: patient_stamps(project, patient) for patient in manifest.details["patients"]}
+
+    def build(draft: Path) -> dict[str, Any]:
+        patients = [_patient_row(patient, *pair) for patient, pair in stamps.items()]
+        valid = [row["patient_id"] for row in patients if row["is_valid"]]
+        if not valid:
+            raise InputError(f"no usable recording in {project.raw}")
+        with warehouse.connect(draft / DATABASE, read_only=False) as connection:
+            connection.begin()
+            for patient in valid:
+                for stage, names in (
+                    ("recording", RECORDING_TABLES),
+                    ("prepared", PREPARED_TABLES),
+                ):
+                    for name in names:
+                        rows = read_arrow(home.patient(patient) / stage, name)
+                        warehouse.append(connection, name, rows)
+            readings = connection.sql("SELECT patient_id, time, glucose_mg_dl FROM glucose").df()
+            pairs = shared_traces(readings)
+            group_of = patient_groups(list(stamps), pairs)
+            patients = [row | {"group_id": group_of[row["patient_id"]]} for row in patients]
+            described = {
+                "patients": pd.DataFrame(patients),
+                "files": _file_rows(manifest),
+                "shared_traces": pairs,
+            }
+            for name, frame in described.items():
+                warehouse.append(connection, name, contracts.to_arrow(name, frame))
+            connection.commit()
+            require_missingness_rule(connection, preparation.max_missing_fraction)
+            connection.execute("CHECKPOINT warehouse")
+        _publish_copy(draft / DATABASE, home.public_warehouse)
+        return {
+            "patients": {row["patient_id"]: row for row in patients},
+            "shared_traces": pairs.to_dict("records"),
+        }
+
+    versions = {patient: [one and one.version for one in pair] for patient, pair in stamps.items()}
+    return Step(
+        kind="warehouse",
+        label="warehouse",
+        folder=home.warehouse,
+        revision=1,
+        settings={"preparation": preparation.model_dump(mode="json"), **manifest.settings},
+        inputs=[manifest.version, versions],
+        sources=manifest.details["patients"],
+        also_writes=home.public_warehouse,
+        build=build,
+    )
+
+
+def included_patients(stamp: Stamp) -> list[str]:
+    return [patient for patient, row in stamp.details["patients"].items() if row["is_included"]]
+
+
+@contextmanager
+def open_cohort(project: Project, patients: list[str]) -> Iterator[Cohort]:
+    """A failed Dagster check stops one run only, so every reader proves the rule again."""
+    preparation = project.settings.preparation
+    with warehouse.connect(project.home.warehouse / DATABASE) as connection:
+        require_missingness_rule(connection, preparation.max_missing_fraction)
+        yield Cohort(connection, patients, preparation)

@@ -1,0 +1,49 @@
+"""Whether the raw folder has changed, has settled, and has work waiting."""
+
+import time
+from contextlib import suppress
+from pathlib import Path
+
+from glyco_pipeline.project import Project
+from glyco_pipeline.readers.files import find_files
+from glyco_pipeline.steps import production, results
+from glyco_pipeline.steps.manifest import manifest_step
+from glyco_pipeline.store.artifacts import OutOfDate, fingerprint
+from glyco_pipeline.store.registry import Registry
+from glyco_pipeline.studies import STUDIES
+
+
+def snapshot(raw: Path) -> str:
+    """Changes when a file appears, grows, is rewritten or goes. Reads no contents."""
+    files = []
+    for name, path in find_files(raw).items():
+        with suppress(OSError):
+            status = path.stat()
+            files.append([name, status.st_size, status.st_mtime_ns, status.st_ctime_ns])
+    return fingerprint([str(raw), files])
+
+
+def wait_until_settled(raw: Path, seconds: float) -> None:
+    """A half-copied CSV looks like a short one, so unattended runs wait for copying to end."""
+    before, after = None, snapshot(raw)
+    while before != after:
+        time.sleep(seconds)
+        before, after = after, snapshot(raw)
+
+
+def is_up_to_date(project: Project) -> bool:
+    """Whether a full run would train and write nothing. Judged by content, not by file times."""
+    try:
+        manifest_step(project).require()
+        for study in (STUDIES[name] for name in project.settings.studies):
+            report = results.report_step(project, study).require().details
+            model = production.production_step(project, study)
+            model.require()
+            decision = production.standing_decision(
+                Registry(project.home, study.name), model.folder.name
+            )
+            if report["folds"] < report["of_folds"] or decision is None:
+                return False
+    except OutOfDate:
+        return False
+    return True

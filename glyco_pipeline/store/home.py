@@ -1,0 +1,115 @@
+"""Where everything lies in a home, and the format version that says so."""
+
+import hashlib
+import re
+from dataclasses import dataclass
+from pathlib import Path
+
+from glyco_pipeline.errors import InputError
+from glyco_pipeline.readers.files import HOME_MARKER
+from glyco_pipeline.store.atomic import read_json, write_json
+
+FORMAT_VERSION = 1
+# What a home creates, replaces and deletes. Anything else in its folder is left alone.
+ARTIFACT_FOLDERS = ("cohort", "patients", "studies", "reports", "registry")
+_OWN_NAMES = (*ARTIFACT_FOLDERS, "warehouse.duckdb", "last_run.json", ".staging", ".locks")
+
+
+def _digest(text: str) -> str:
+    return hashlib.sha256(text.encode()).hexdigest()[:10]
+
+
+def partition_key(name: str) -> str:
+    """A patient or fold as Dagster shows it: its own name if that is plain, else a safe alias."""
+    if re.fullmatch(r"[A-Za-z0-9][A-Za-z0-9_-]{0,63}", name):
+        return name
+    # The dot cannot occur in a plain name, so an alias never collides with one.
+    return f"{re.sub(r'[^A-Za-z0-9]+', '-', name).strip('-')[:24] or 'id'}.{_digest(name)}"
+
+
+def folder_name(name: str) -> str:
+    """Distinct also on a file system that ignores case."""
+    key = partition_key(name)
+    return key if key == key.lower() else f"{key.lower()}.{_digest(name)}"
+
+
+@dataclass(frozen=True)
+class Home:
+    root: Path
+
+    @property
+    def exists(self) -> bool:
+        return (self.root / HOME_MARKER).is_file()
+
+    @property
+    def dagster(self) -> Path:
+        return self.root / "dagster"
+
+    @property
+    def staging(self) -> Path:
+        return self.root / ".staging"
+
+    @property
+    def last_run(self) -> Path:
+        return self.root / "last_run.json"
+
+    @property
+    def manifest(self) -> Path:
+        return self.root / "cohort" / "manifest"
+
+    @property
+    def warehouse(self) -> Path:
+        """The pipeline's own copy, which no user's session can lock or alter."""
+        return self.root / "cohort" / "warehouse"
+
+    @property
+    def public_warehouse(self) -> Path:
+        return self.root / "warehouse.duckdb"
+
+    def lock(self, name: str) -> Path:
+        return self.root / ".locks" / f"{name}.lock"
+
+    def patient(self, patient_id: str) -> Path:
+        return self.root / "patients" / folder_name(patient_id)
+
+    def study(self, study: str) -> Path:
+        return self.root / "studies" / study
+
+    def fold(self, study: str, profile: str, fold: str) -> Path:
+        # By profile, so that a quick run never overwrites hours of `published` training.
+        return self.study(study) / profile / folder_name(fold)
+
+    def report(self, study: str) -> Path:
+        return self.root / "reports" / study
+
+    def registry(self, study: str) -> Path:
+        return self.root / "registry" / study
+
+
+def open_home(root: Path) -> Home:
+    home = Home(root.expanduser().resolve())
+    if not home.exists:
+        raise InputError(f"{root} is not a glyco home: it has no {HOME_MARKER}")
+    version = read_json(home.root / HOME_MARKER).get("format_version")
+    if version != FORMAT_VERSION:
+        raise InputError(
+            f"{root} has format version {version}, and this release reads {FORMAT_VERSION}; "
+            "upgrade glyco_pipeline"
+        )
+    return home
+
+
+def create_home(root: Path) -> Home:
+    """Open the home at `root`, making it first if need be."""
+    home = Home(root.expanduser().resolve())
+    if not home.exists:
+        if home.root.is_file():
+            raise InputError(f"{root} is a file, and a home is a folder")
+        taken = [name for name in _OWN_NAMES if (home.root / name).exists()]
+        if taken and not home.exists:
+            raise InputError(
+                f"{root} is not a glyco home, and its {taken[0]} would be overwritten; "
+                "choose a new or empty folder"
+            )
+        write_json(home.root / HOME_MARKER, {"format_version": FORMAT_VERSION})
+    return open_home(root)

@@ -1,0 +1,5 @@
+"""The studies. A new one is a module that defines a `Study`, and a line here."""
+
+from glyco_pipeline.studies import day_night
+
+STUDIES = {study.name: study for study in (day_night.STUDY,)}
