@@ -1,8 +1,10 @@
 """The sections of the settings that every study shares."""
 
 from typing import Self
+from zoneinfo import available_timezones
 
-from pydantic import BaseModel, ConfigDict, Field, model_validator
+from croniter import croniter
+from pydantic import BaseModel, ConfigDict, Field, field_validator, model_validator
 
 SLOT_MIN = 5
 SLOTS_PER_DAY = 24 * 60 // SLOT_MIN
@@ -121,7 +123,7 @@ class Service(Section):
     """The sensor, the schedule and the drift check of `glyco ui`."""
 
     retrain_cron: str = Field(default="0 3 * * 0", description="When to retrain, in cron syntax.")
-    timezone: str = Field(default="UTC", description="The time zone of retrain_cron.")
+    time_zone: str = Field(default="UTC", description="The time zone of retrain_cron.")
     poll_seconds: int = Field(default=30, ge=1, description="How often the raw folder is checked.")
     settle_seconds: int = Field(
         default=60, ge=0, description="Files must be unchanged this long before they are read."
@@ -132,3 +134,18 @@ class Service(Section):
     report_port: int = Field(
         default=3001, ge=1, le=65535, description="Loopback port on which reports are served."
     )
+
+    @field_validator("retrain_cron")
+    @classmethod
+    def _check_cron(cls, schedule: str) -> str:
+        # Checked now: a schedule that Dagster rejects would stop every asset from loading.
+        if len(schedule.split()) != 5 or not croniter.is_valid(schedule):
+            raise ValueError(f"{schedule!r} is not a cron schedule, such as '0 3 * * 0'")
+        return schedule
+
+    @field_validator("time_zone")
+    @classmethod
+    def _check_time_zone(cls, zone: str) -> str:
+        if zone not in available_timezones():
+            raise ValueError(f"{zone!r} is not a time zone, such as Europe/Berlin")
+        return zone

@@ -37,14 +37,14 @@ def _storage_failure(error: BaseException | None) -> BaseException | None:
     return None
 
 
-def main() -> None:
+def main(arguments: list[str] | None = None) -> None:
     progress = logging.getLogger("glyco_pipeline")
-    progress.addHandler(logging.StreamHandler(sys.stderr))
+    progress.handlers = [logging.StreamHandler(sys.stderr)]
     progress.setLevel(logging.INFO)
     progress.propagate = False
     warnings.filterwarnings("ignore", module="dagster")  # about its own beta features
     try:
-        glyco(prog_name="glyco")
+        glyco(arguments, prog_name="glyco")
     except GlycoError as error:
         click.echo(f"Error: {error}", err=True)
         sys.exit(2 if isinstance(error, InputError) else 1)

@@ -1,8 +1,8 @@
 """The sensor that prepares new data, and the schedule that retrains on it."""
 
 import json
-import time
 from pathlib import Path
+from time import time
 from typing import Any
 
 import dagster as dg
@@ -45,8 +45,8 @@ def new_data_sensor(root: Path, job: dg.JobDefinition, service: Service) -> dg.S
         if seen == cursor.get("launched"):
             return dg.SkipReason("No file has changed.")
         if seen != cursor.get("seen"):
-            context.update_cursor(json.dumps(cursor | {"seen": seen, "since": time.time()}))
-        elif time.time() - cursor["since"] >= project.settings.service.settle_seconds:
+            context.update_cursor(json.dumps(cursor | {"seen": seen, "since": time()}))
+        elif time() - cursor["since"] >= project.settings.service.settle_seconds:
             context.update_cursor(json.dumps(cursor | {"launched": seen}))
             return _pipeline_request(until="windows", settled_snapshot=seen)
         return dg.SkipReason("Waiting for the files to stop changing.")
@@ -58,7 +58,7 @@ def retrain_schedule(root: Path, job: dg.JobDefinition, service: Service) -> dg.
     @dg.schedule(
         job=job,
         cron_schedule=service.retrain_cron,
-        execution_timezone=service.timezone,
+        execution_timezone=service.time_zone,
         default_status=dg.DefaultScheduleStatus.RUNNING,
         description="Retrains, reports and registers a model, if the data has changed.",
     )

@@ -13,11 +13,12 @@ from glyco_pipeline.prepare.patient import PREPARED_TABLES
 from glyco_pipeline.readers.recording import RECORDING_TABLES
 from glyco_pipeline.steps.manifest import manifest_step, patient_files, set_aside_files
 from glyco_pipeline.steps.patients import prepared_step, recording_step
-from glyco_pipeline.steps.warehouse import open_cohort, warehouse_step
+from glyco_pipeline.steps.warehouse import warehouse_step
 from glyco_pipeline.store import contracts
 from glyco_pipeline.store.artifacts import fingerprint
 from glyco_pipeline.store.home import partition_key
 from glyco_pipeline.store.tables import read_frame
+from glyco_pipeline.store.warehouse import DATABASE, connect
 
 Results = Iterator[dg.MaterializeResult | dg.AssetCheckResult]
 
@@ -137,10 +138,10 @@ def prepared(context: dg.AssetExecutionContext, glyco: dg.ResourceParam[Glyco]) 
 def warehouse(context: dg.AssetExecutionContext, glyco: dg.ResourceParam[Glyco]) -> Results:
     """Everybody's tables in warehouse.duckdb."""
     project = glyco.project()
-    stamp, _ = metadata.make(context, project, lambda: warehouse_step(project))
-    with open_cohort(project, list(stamp.sources)) as cohort:
+    stamp, folder = metadata.make(context, project, lambda: warehouse_step(project))
+    with connect(folder / DATABASE) as connection:
         for name in PREPARED_TABLES:
-            rows = cohort.connection.table(name)
+            rows = connection.table(name)
             described = {
                 "dagster/row_count": len(rows),
                 "preview": metadata.table(rows.limit(metadata.PREVIEW_ROWS).df()),

@@ -22,6 +22,10 @@ telemetry:
 concurrency:
   runs:
     max_concurrent_runs: 2
+# Progress goes to the event log. Capturing stdout as well costs four processes a run.
+compute_logs:
+  module: dagster.core.storage.noop_compute_log_manager
+  class: NoOpComputeLogManager
 """
 
 

@@ -100,10 +100,13 @@ def purge_patients(project: Project, patients: list[str], dry_run: bool) -> Purg
             if not any(patient in stamp.sources for _, stamp in used):
                 raise InputError(f"nothing here was made from patient {patient!r}")
         _require_files_gone(project, patients)
-        purge = Purge(
-            [folder.relative_to(home.root).as_posix() for folder, _ in used],
-            [_model_name(home, *pair) for pair in used if pair[1].kind.endswith("model")],
-        )
+        models = [_model_name(home, *pair) for pair in used if pair[1].kind.endswith("model")]
+        # The fold that held them out never saw their data, but it bears their id.
+        used += [
+            (folder, stamp)
+            for folder, stamp in all_artifacts(home)
+            if stamp.details.get("fold") in patients and not set(patients) & set(stamp.sources)
+        ]
         if not dry_run:
             history.close_dead_runs(instance, home)
             if instance.get_runs_count(dg.RunsFilter(statuses=[dg.DagsterRunStatus.STARTED])):
@@ -111,4 +114,4 @@ def purge_patients(project: Project, patients: list[str], dry_run: bool) -> Purg
             _forget_history(instance, home, patients)
             ensure(home, lambda: manifest_step(project), "purge")
             _erase(project, used)
-    return purge
+    return Purge([folder.relative_to(home.root).as_posix() for folder, _ in used], models)

@@ -72,8 +72,9 @@ def lead_times(evidence: Evidence) -> Figure:
             axis.bar(leads + shift, heights, 2, color=model_colour(model), label=model)
         axis.set_xticks(leads, ["none", *leads[1:]])
         axis.set(title=EVENT_NAMES[event], xlabel="Notice, minutes", ylabel="Episodes")
-        axis.legend()
+        axis.locator_params(axis="y", integer=True)
         _say_if_empty(axis, chosen.empty)
+    figure.legend(*axis.get_legend_handles_labels(), loc="outside lower center", ncols=3)
     return figure
 
 

@@ -7,18 +7,21 @@ from glyco_pipeline.scoring.event_metrics import SHORT_NOTICE
 from glyco_pipeline.settings import EVENTS, SLOT_MIN
 
 NOUNS = {"hypo": "lows", "hyper": "highs"}
+# With fewer, a tie goes all one way by chance more often than one time in twenty.
+_LEAST_PATIENTS_FOR_A_CLAIM = 6
 
 
 def compared_models(evidence: Evidence) -> tuple[str, ...]:
     return evidence.study, "trend", "threshold"
 
 
-def _comparison(model: Scores, trend: Scores) -> str:
+def _comparison(model: Scores, trend: Scores, patients: int) -> str:
     gain = "warning_f1_gain_over_trend"
     low, high = model.interval(gain)
-    figures = f"(F1 {model.text('warning_f1', '.2f')} against {trend.text('warning_f1', '.2f')})"
-    if pd.isna(low):
-        return f"One patient is too few to say which is better {figures}."
+    ours, theirs = (scores.text("warning_f1", ".2f") for scores in (model, trend))
+    figures = f"(F1: model {ours}, rule {theirs})"
+    if pd.isna(low) or patients < _LEAST_PATIENTS_FOR_A_CLAIM:
+        return f"There are too few patients to say which is better {figures}."
     if low > 0:
         return f"The model does better than the trend rule {figures}."
     if high < 0:
@@ -45,10 +48,10 @@ def verdict(evidence: Evidence) -> list[str]:
             f"{noun.title()}: the model warned of {model.text('warned_episodes', ',.0f')} of "
             f"{model.text('scored_episodes', ',.0f')} {noun} "
             f"({model.text('warning_recall', '.0%')}) at least {notice} minutes ahead"
-            + ("" if pd.isna(lead) else f", typically {lead:g} minutes")
+            + ("" if pd.isna(lead) else f" (median {lead:g})")
             + f", with {false_alarms[0]} false alarms a day. A simple trend rule warned of "
             f"{trend.text('warned_episodes', ',.0f')} ({trend.text('warning_recall', '.0%')}), "
-            f"with {false_alarms[1]}. {_comparison(model, trend)}"
+            f"with {false_alarms[1]}. {_comparison(model, trend, len(evidence.scored_patients))}"
         )
     return sentences
 

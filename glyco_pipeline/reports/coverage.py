@@ -34,6 +34,7 @@ def _calendar(periods: pd.DataFrame) -> mpl_figure.Figure:
     axis.plot(day[dropped], row[dropped], "x", color=RED, ms=5, mew=1.6, label="dropped")
     axis.set_yticks(range(len(patients)), [patient[:24] for patient in patients])
     axis.set(xlabel="Day of the recording", xlim=(0.3, day.max() + 0.7))
+    axis.locator_params(axis="x", integer=True)
     axis.set_ylim(len(patients) - 0.4, -0.6)
     axis.legend(loc="lower right", bbox_to_anchor=(1, 1), borderaxespad=0)
     figure.colorbar(shades, ax=axis, label="% of slots observed", fraction=0.03, pad=0.015)

@@ -1,8 +1,8 @@
 """Whether the raw folder has changed, has settled, and has work waiting."""
 
-import time
 from contextlib import suppress
 from pathlib import Path
+from time import sleep
 
 from glyco_pipeline.project import Project
 from glyco_pipeline.readers.files import find_files
@@ -27,7 +27,7 @@ def wait_until_settled(raw: Path, seconds: float) -> None:
     """A half-copied CSV looks like a short one, so unattended runs wait for copying to end."""
     before, after = None, snapshot(raw)
     while before != after:
-        time.sleep(seconds)
+        sleep(seconds)
         before, after = after, snapshot(raw)
 
 

@@ -1,0 +1,132 @@
+"""Hand-made recordings, and the command line run in this process."""
+
+import contextlib
+import io
+from dataclasses import dataclass
+from pathlib import Path
+
+import duckdb
+import numpy as np
+import pandas as pd
+import pytest
+
+from glyco_pipeline.cli import main
+from glyco_pipeline.physiology.demo_cohort import write_cohort
+from glyco_pipeline.prepare.patient import prepare_patient
+from glyco_pipeline.settings import Preparation
+from glyco_pipeline.store.artifacts import read_stamp
+
+REPOSITORY = Path(__file__).parents[1]
+DATA = REPOSITORY.parent / "shared" / "data"
+needs_data = pytest.mark.skipif(not DATA.is_dir(), reason="the real recordings are not present")
+
+GAP = np.nan
+MORNING = pd.Timestamp("2024-01-01 06:00")
+DAYS = 8
+# Small enough to train in a moment; one shape, so that the network is compiled once.
+TINY = """
+[day_night]
+shared_units = 4
+head_units = 2
+max_epochs = 2
+batch_size = 128
+
+[scoring]
+bootstrap_samples = 100
+"""
+
+
+def readings(values, start=MORNING, step_min=5):
+    """One reading a step from `start`; GAP leaves one out."""
+    times = pd.date_range(start, periods=len(values), freq=f"{step_min}min")
+    return pd.DataFrame({"time": times, "glucose_mg_dl": values}).dropna()
+
+
+def sleep(reported=(), sensed=()):
+    rows = [
+        (pd.Timestamp(start), pd.Timestamp(end), source)
+        for source, spans in (("reported", reported), ("sensed", sensed))
+        for start, end in spans
+    ]
+    return pd.DataFrame(rows, columns=["start_time", "end_time", "source"])
+
+
+def prepare(values, start=MORNING, patient="p", **settings):
+    return prepare_patient(patient, readings(values, start), sleep(), Preparation(**settings))
+
+
+def a_day(*values, rest=120):
+    """These values from 06:00, then `rest` until the day ends at 22:00."""
+    return [*values, *[rest] * (192 - len(values))]
+
+
+def write_xml(path, patient_id, values, start=MORNING):
+    events = "\n".join(
+        f'<event ts="{row.time:%d-%m-%Y %H:%M:%S}" value="{row.glucose_mg_dl:g}"/>'
+        for row in readings(values, start).itertuples()
+    )
+    path.parent.mkdir(parents=True, exist_ok=True)
+    path.write_text(
+        f'<patient id="{patient_id}">\n<glucose_level>\n{events}\n</glucose_level>\n</patient>\n'
+    )
+
+
+@dataclass
+class Finished:
+    status: int
+    out: str
+    err: str
+
+
+def glyco(*arguments):
+    out, err = io.StringIO(), io.StringIO()
+    redirected = contextlib.redirect_stdout(out), contextlib.redirect_stderr(err)
+    with redirected[0], redirected[1], pytest.raises(SystemExit) as stop:
+        main([str(argument) for argument in arguments])
+    return Finished(stop.value.code, out.getvalue(), err.getvalue())
+
+
+@dataclass
+class Site:
+    """A home with its raw folder inside it, so that it can be copied."""
+
+    home: Path
+
+    @property
+    def raw(self):
+        return self.home / "raw"
+
+    def add_patients(self, count):
+        write_cohort(self.raw, count, DAYS)
+        return self
+
+    def remove_patient(self, patient):
+        for path in self.raw.glob(f"{patient}-*"):
+            path.unlink()
+
+    def run_arguments(self, *flags, config=""):
+        path = self.home.parent / "config.toml"
+        path.write_text(config + TINY)
+        return ["run", self.raw, "--home", self.home, "--config", path, *flags]
+
+    def run(self, *flags, config="", status=0):
+        finished = glyco(*self.run_arguments(*flags, config=config))
+        assert finished.status == status, finished.err
+        return finished
+
+    def glyco(self, *arguments):
+        return glyco(*arguments, "--home", self.home)
+
+    def query(self, sql):
+        with duckdb.connect(self.home / "warehouse.duckdb", read_only=True) as connection:
+            return connection.sql(sql).fetchall()
+
+    def made_by(self):
+        """Each artifact, and the run that made it."""
+        return {
+            path.parent.relative_to(self.home).as_posix(): read_stamp(path.parent).run_id
+            for path in self.home.glob("[!.]*/**/stamp.json")
+        }
+
+    def remade_since(self, before):
+        return {name for name, run in self.made_by().items() if before.get(name) != run}

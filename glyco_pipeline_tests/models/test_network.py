@@ -1,0 +1,112 @@
+from dataclasses import replace
+
+import numpy as np
+import pytest
+
+from glyco_pipeline.config import parse_settings
+from glyco_pipeline.models import training
+from glyco_pipeline.models.backend import tf
+from glyco_pipeline.models.multi_output_lstm import MultiOutputLstm
+from glyco_pipeline.models.scaling import fit_scaler
+from glyco_pipeline.models.stock_keras import build_keras_model
+from glyco_pipeline.models.training import Samples, Schedule
+
+SMALL = MultiOutputLstm(features=2, horizons=2, shared_units=5, head_units=3, dropout=0.0)
+SCHEDULE = Schedule(learning_rate=0.01, batch_size=32, max_epochs=8, patience=2)
+
+
+def rng():
+    return np.random.default_rng(0)
+
+
+def problem(count):
+    """Each output asks whether one feature of the last step is positive."""
+    inputs = np.random.default_rng(count).normal(size=(count, 3, 2)).astype(np.float32)
+    return Samples(inputs, (inputs[:, -1] > 0).astype(np.int32), np.ones(count))
+
+
+def test_the_published_network_has_the_papers_parameters():
+    paper = parse_settings({"profile": "published"}).for_study("day_night")
+    features = len(fit_scaler(np.ones((2, 6)), paper.scaling, 70).factor)
+    network = MultiOutputLstm(features, 6, paper.shared_units, paper.head_units, paper.dropout)
+    weights = network.initial_weights(rng())
+    assert sum(array.size for array in weights.values()) == 561_932
+    assert build_keras_model(network, 6, weights).count_params() == 561_932
+
+
+def test_outputs_gradients_and_adam_match_stock_keras():
+    samples, weights = problem(20), SMALL.initial_weights(rng())  # 12 rows are padding
+    stock = build_keras_model(SMALL, 3, weights)
+    expected = np.stack([output[:, 1] for output in stock(samples.inputs)], axis=1)
+    np.testing.assert_allclose(
+        training.predict(SMALL, weights, samples.inputs), expected, atol=1e-6
+    )
+
+    adam, state = tf.keras.optimizers.Adam(0.01), training.initial_state(weights)
+    cross_entropy = tf.keras.losses.SparseCategoricalCrossentropy()
+    for step in range(3):
+        with tf.GradientTape() as tape:
+            outputs = enumerate(stock(samples.inputs))
+            loss = sum(cross_entropy(samples.labels[:, head], output) for head, output in outputs)
+        gradients = tape.gradient(loss, stock.trainable_variables)
+        adam.apply(gradients, stock.trainable_variables)
+        state, our_loss = training.run_epoch(SMALL, state, samples, SCHEDULE, rng())
+        assert our_loss == pytest.approx(float(loss), rel=1e-5)
+        if step == 0:  # Adam's first moment is then a tenth of the gradient
+            ours = build_keras_model(SMALL, 3, {k: 10 * v.numpy() for k, v in state[1].items()})
+            for mine, theirs in zip(ours.get_weights(), gradients, strict=True):
+                np.testing.assert_allclose(mine, theirs, atol=1e-6)
+    trained = build_keras_model(SMALL, 3, {key: value.numpy() for key, value in state[0].items()})
+    for mine, theirs in zip(trained.get_weights(), stock.get_weights(), strict=True):
+        np.testing.assert_allclose(mine, theirs, atol=2e-4)
+
+
+def test_dropout_drops_below_its_rate_and_scales_the_rest():
+    network, inputs = replace(SMALL, dropout=0.5), problem(4).inputs
+    weights = network.initial_weights(rng())
+    size = 4 * network.noise_size(3)
+    all_kept = network.logits(weights, inputs, np.full(size, 2**15, np.uint16))
+    doubled = weights | {key: 2 * weights[key] for key in ("first_kernel", "second_kernel")}
+    np.testing.assert_allclose(all_kept, network.logits(doubled, inputs), atol=1e-6)
+    all_dropped = network.logits(weights, inputs, np.full(size, 2**15 - 1, np.uint16))
+    np.testing.assert_array_equal(all_dropped, 0)
+
+
+def test_it_learns_and_a_seed_repeats_it():
+    (weights, _), (again, _) = (
+        training.fit(SMALL, problem(600), problem(200), SCHEDULE, rng()) for _ in range(2)
+    )
+    unseen = problem(300)
+    assert np.mean((training.predict(SMALL, weights, unseen.inputs) > 0.5) == unseen.labels) > 0.9
+    assert all(np.array_equal(weights[key], again[key]) for key in weights)
+
+
+def test_early_stopping_restores_the_best_epoch():
+    contrary = replace(problem(200), labels=1 - problem(200).labels)  # learning only hurts here
+    weights, curve = training.fit(SMALL, problem(600), contrary, SCHEDULE, rng())
+    assert len(curve) == 1 + SCHEDULE.patience
+    first, _ = training.fit(SMALL, problem(600), contrary, replace(SCHEDULE, max_epochs=1), rng())
+    assert all(np.array_equal(weights[key], first[key]) for key in weights)
+
+
+def test_subsampling_weights_restore_the_event_rate():
+    labels = np.arange(40_000) < 4_000
+    samples = Samples(labels, labels, np.where(labels, 1, 0.1))
+    chosen, weights = samples.draw(rng())
+    assert labels[chosen].mean() > 0.5
+    assert np.average(labels[chosen], weights=weights) == pytest.approx(0.1, abs=0.005)
+
+
+def test_min_max_uses_the_training_range():
+    scaler = fit_scaler(np.array([[0.0, 100], [400, 200]]), "min_max", 70)
+    np.testing.assert_allclose(scaler.transform(np.array([[100.0, 600]]))[0, :, 0], [0.25, 1.5])
+
+
+def test_a_missing_slot_is_flagged_and_makes_no_slope():
+    scaler = replace(fit_scaler(np.ones((1, 4)), "distance_and_change", 70), factor=[1, 1, 1])
+    two = np.log(2)
+    np.testing.assert_allclose(
+        scaler.transform(np.array([[140.0, 0, 140, 70]]))[0],
+        [[two, 0, 0], [0, 0, 1], [two, 0, 0], [0, -two, 0]],
+        atol=1e-6,
+    )

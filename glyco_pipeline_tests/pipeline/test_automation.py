@@ -1,0 +1,89 @@
+import shutil
+
+import dagster as dg
+import pytest
+
+from glyco_pipeline.defs import automation
+from glyco_pipeline.defs.build import build_definitions
+from glyco_pipeline.defs.history import open_instance
+from glyco_pipeline.steps import watching
+from glyco_pipeline.store.home import open_home
+
+
+@pytest.fixture
+def instance(site):
+    with open_instance(open_home(site.home)) as opened:
+        yield opened
+
+
+def test_the_sensor_waits_for_a_growing_file_and_fires_once(site, instance, monkeypatch):
+    definitions, cursor = build_definitions(site.home), None
+
+    def tick(seconds):
+        nonlocal cursor
+        monkeypatch.setattr(automation, "time", lambda: seconds)
+        context = dg.build_sensor_context(instance, cursor, definitions=definitions)
+        result = definitions.resolve_sensor_def("new_data").evaluate_tick(context)
+        cursor = result.cursor
+        return result.run_requests
+
+    tick(0), tick(60)  # it takes note of what is there
+    assert not tick(500)
+    (site.raw / "sim-04-ws-training.xml").write_text("<patient")
+    assert not tick(1000)
+    site.add_patients(4)
+    assert not tick(1060)
+    assert not tick(1119)
+    (request,) = tick(1120)
+    assert not tick(2000)
+
+    before = site.made_by()
+    definitions.resolve_job_def("run_pipeline").execute_in_process(request.run_config, instance)
+    assert site.remade_since(before) == {
+        "cohort/manifest",
+        "patients/sim-04/recording",
+        "patients/sim-04/prepared",
+        "cohort/warehouse",
+    }
+    prepared = instance.get_runs(dg.RunsFilter(job_name="prepare_patient"))
+    assert len(prepared) == 4
+
+    site.remove_patient("sim-01")
+    assert [len(tick(seconds)) for seconds in (3000, 3060)] == [0, 1]
+    shutil.rmtree(site.raw)  # as when a disk is unmounted
+    assert [len(tick(seconds)) for seconds in (4000, 4060)] == [0, 0]
+
+
+def test_the_schedule_is_weekly_and_fires_only_on_changed_data(site, instance):
+    definitions = build_definitions(site.home)
+    schedule = definitions.resolve_schedule_def("retrain")
+
+    def fires():
+        context = dg.build_schedule_context(
+            instance, repository_def=definitions.get_repository_def()
+        )
+        return bool(schedule.evaluate_tick(context).run_requests)
+
+    assert schedule.cron_schedule == "0 3 * * 0"
+    (site.raw / "sim-01-ws-testing.xml").touch()
+    assert not fires()
+    site.add_patients(4)
+    assert fires()
+    site.run("--until", "windows", config="[service]\nretrain_cron = '30 1 * * *'\n")
+    assert fires()  # prepared, as by the sensor, but not yet trained on
+    assert (
+        build_definitions(site.home).resolve_schedule_def("retrain").cron_schedule == "30 1 * * *"
+    )
+
+
+def test_an_unattended_run_waits_while_a_file_grows(tmp_path, monkeypatch):
+    chunks, waits = ["a", "ab"], []
+
+    def sleep(seconds):
+        waits.append(seconds)
+        if chunks:
+            (tmp_path / "file.csv").write_text(chunks.pop(0))
+
+    monkeypatch.setattr(watching, "sleep", sleep)
+    watching.wait_until_settled(tmp_path, 60)
+    assert waits == [60, 60, 60]

@@ -1,0 +1,131 @@
+"""Kills, a full disk, a second run and an open DuckDB session."""
+
+import resource
+import signal
+import subprocess
+import sys
+
+import dagster as dg
+import pytest
+
+from glyco_pipeline.defs.driver import exclusive
+from glyco_pipeline.defs.history import open_instance
+from glyco_pipeline.store.artifacts import read_stamp
+from glyco_pipeline.store.atomic import sha256
+from glyco_pipeline.store.home import open_home
+
+# A real SIGKILL, sent at a known moment: when a file has just been written for the nth time.
+KILLED_RUN = """
+import importlib, os, signal, sys
+from glyco_pipeline.cli import main
+
+module_name, function, count, *arguments = sys.argv[1:]
+module, calls = importlib.import_module(module_name), []
+original = getattr(module, function)
+
+def write_then_die(*args, **kwargs):
+    original(*args, **kwargs)
+    calls.append(1)
+    if len(calls) == int(count):
+        os.kill(os.getpid(), signal.SIGKILL)
+
+setattr(module, function, write_then_die)
+main(arguments)
+"""
+
+
+def run_until_killed(site, module, function, count):
+    command = [
+        sys.executable,
+        "-c",
+        KILLED_RUN,
+        module,
+        function,
+        str(count),
+        *site.run_arguments(),
+    ]
+    run = subprocess.run(command, capture_output=True, text=True, timeout=300, check=False)
+    assert run.returncode == -signal.SIGKILL, run.stderr
+
+
+def assert_whole(site):
+    """Every published file belongs to an artifact and has the content that its stamp records."""
+    for top in ("cohort", "patients", "studies", "reports"):
+        stamped = {
+            path.parent / name: output["sha256"]
+            for path in (site.home / top).rglob("stamp.json")
+            for name, output in read_stamp(path.parent).outputs.items()
+        }
+        files = (path for path in (site.home / top).rglob("*") if path.is_file())
+        assert {path: sha256(path) for path in files if path.name != "stamp.json"} == stamped
+
+
+def test_killed_in_preparation_and_in_training_it_resumes_to_the_same_result(
+    empty_site, finished_site
+):
+    site = empty_site.add_patients(3)
+    run_until_killed(site, "pyarrow.parquet", "write_table", 15)
+    assert_whole(site)
+    assert {name for name in site.made_by() if "sim" in name} == {
+        "patients/sim-01/recording",
+        "patients/sim-01/prepared",
+    }
+
+    run_until_killed(site, "numpy", "savez", 8)
+    assert_whole(site)
+    before = site.made_by()
+    assert [name for name in before if name.endswith("models")] == [
+        "studies/day_night/fast/sim-01/models"
+    ]
+
+    site.run()
+    assert not site.remade_since(before) & set(before)
+    assert not list((site.home / ".staging").iterdir())
+    metrics = "reports/day_night/metrics.csv"
+    assert (site.home / metrics).read_text() == (finished_site.home / metrics).read_text()
+    with open_instance(open_home(site.home)) as instance:
+        statuses = [run.status for run in instance.get_runs()]
+    assert [status for status in statuses if status != dg.DagsterRunStatus.SUCCESS] == [
+        dg.DagsterRunStatus.FAILURE
+    ] * 2
+
+
+def test_a_disk_that_takes_no_more_gives_a_plain_error_and_keeps_the_old_warehouse(site):
+    def limit_file_size():
+        resource.setrlimit(resource.RLIMIT_FSIZE, (2**21, 2**21))
+
+    site.add_patients(4)
+    run = subprocess.run(
+        [sys.executable, "-m", "glyco_pipeline", *site.run_arguments("--until", "windows")],
+        preexec_fn=limit_file_size, capture_output=True, text=True, timeout=300, check=False,
+    )  # fmt: skip
+    assert run.returncode == 1
+    assert "could not read or write" in run.stderr
+    assert "Traceback" not in run.stderr
+    assert_whole(site)
+    assert site.query("SELECT count(*) FROM patients") == [(3,)]
+    site.run("--until", "windows")
+    assert site.query("SELECT count(*) FROM patients") == [(4,)]
+
+
+def test_a_second_run_is_turned_away_and_changes_nothing(site):
+    remembered = (site.home / "last_run.json").read_text()
+    with exclusive(open_home(site.home), wait=False):
+        assert "another run is using" in site.run(config="seed = 1\n", status=1).err
+    assert (site.home / "last_run.json").read_text() == remembered
+
+
+@pytest.mark.parametrize("is_killed", [False, True])
+def test_a_writable_duckdb_session_neither_blocks_nor_corrupts_a_run(site, is_killed):
+    session = (
+        "import duckdb, sys; c = duckdb.connect(sys.argv[1]); c.execute('DELETE FROM periods');"
+        "print(flush=True); input(); c.close()"
+    )
+    command = [sys.executable, "-c", session, site.home / "warehouse.duckdb"]
+    with subprocess.Popen(command, stdin=subprocess.PIPE, stdout=subprocess.PIPE) as user:
+        user.stdout.readline()
+        site.add_patients(4).run("--until", "windows")
+        if is_killed:
+            user.kill()
+        user.communicate(b"\n")
+    assert site.query("SELECT count(DISTINCT patient_id) FROM periods") == [(4,)]

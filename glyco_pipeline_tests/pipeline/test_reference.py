@@ -1,0 +1,83 @@
+"""Counts and scores from a separate implementation, on the real reference cohort."""
+
+import numpy as np
+import pandas as pd
+import pytest
+
+from glyco_pipeline.config import parse_settings
+from glyco_pipeline.prepare.patient import prepare_patient
+from glyco_pipeline.readers.files import read_folder
+from glyco_pipeline.reports.blocks import Scores
+from glyco_pipeline.store import contracts, warehouse
+from glyco_pipeline.studies import STUDIES
+from glyco_pipeline.studies.base import Training
+from glyco_pipeline_tests.helpers import DATA, needs_data
+
+pytestmark = needs_data
+SETTINGS, STUDY = parse_settings(), STUDIES["day_night"]
+
+
+@pytest.fixture(scope="module")
+def cohort():
+    recordings, _ = read_folder(DATA / "reference", SETTINGS.reading)
+    with warehouse.connect(None) as connection:
+        for one in recordings:
+            glucose, sleep = one.tables["glucose"], one.tables["sleep"]
+            tables = prepare_patient(one.patient_id, glucose, sleep, SETTINGS.preparation)
+            for name, frame in (tables | {"glucose": glucose}).items():
+                warehouse.append(connection, name, contracts.to_arrow(name, frame))
+        patients = [one.patient_id for one in recordings]
+        yield warehouse.Cohort(connection, patients, SETTINGS.preparation)
+
+
+@pytest.fixture(scope="module")
+def scores(cohort):
+    metrics = STUDY.evaluate(STUDY.baselines(cohort), cohort, SETTINGS.scoring, 0)["metrics"]
+    pooled = metrics.query("period == 'all' and horizon_min == 30")
+    return {key: Scores(rows) for key, rows in pooled.groupby(["event", "model"])}
+
+
+def test_counts(cohort, scores):
+    glucose, slots, periods = map(cohort.table, ("glucose", "slots", "periods"))
+    found = {
+        "readings": glucose,
+        "observed_slots": slots.dropna(subset="observed_mg_dl"),
+        "periods": periods,
+        "periods_dropped": periods.query("not is_kept"),
+        "night_slots_kept": slots.query("is_night and is_kept"),
+        "prediction_slots": cohort.table("windows"),
+    }
+    expected = pd.read_csv(DATA / "reference-counts.csv", dtype={"patient_id": str}, index_col=0)
+    for column, rows in found.items():
+        assert rows["patient_id"].value_counts().to_dict() == expected[column].to_dict(), column
+    for event in ("hypo", "hyper"):
+        episodes = [scores[event, "trend"].value("episodes", one) for one in expected.index]
+        assert episodes == list(expected[f"{event}_episodes"])
+
+
+@pytest.mark.parametrize(
+    ("event", "model", "expected"),
+    [
+        ("hypo", "threshold", [468, 6, 3, 458, 0, 0, 0]),
+        ("hypo", "trend", [269, 631, 202, 458, 284, 809, 0.366]),
+        ("hyper", "threshold", [1096, 13, 0, 981, 0, 0, 0]),
+        ("hyper", "trend", [792, 774, 304, 981, 470, 759, 0.425]),
+    ],
+)
+def test_baseline_scores(scores, event, model, expected):
+    names = "published_tp published_fp published_fn scored_episodes warned_episodes false_alarms"
+    found = [scores[event, model].value(name) for name in [*names.split(), "warning_f1"]]
+    assert found == pytest.approx(expected, abs=5e-4)
+
+
+def test_ranking_by_the_reading_alone(scores):
+    found = [scores[event, "threshold"].value("average_precision") for event in ("hypo", "hyper")]
+    assert found == pytest.approx([0.729, 0.943], abs=5e-4)
+
+
+def test_the_published_network_trains_on_real_windows(cohort, tmp_path):
+    short = {"profile": "published", "day_night": {"max_epochs": 2}}
+    training = Training(parse_settings(short).for_study("day_night"), 0, is_production=True)
+    lows, highs = STUDY.train(cohort.only(["2307"]), training, tmp_path)
+    assert lows["parameters"] == highs["parameters"] == 561_932
+    assert highs["validation_loss"] < 0.5 * 6 * np.log(2)  # half of what a coin would get

@@ -1,0 +1,58 @@
+import pandas as pd
+import pytest
+
+from glyco_pipeline.store import contracts, warehouse
+from glyco_pipeline_tests.helpers import GAP, REPOSITORY, a_day, prepare, readings
+
+
+def failures(table, frame):
+    return [str(outcome) for outcome in contracts.validate(table, frame) if not outcome.passed]
+
+
+def glucose(values):
+    return contracts.conform("glucose", readings(values).assign(patient_id="p"))
+
+
+@pytest.mark.parametrize(
+    ("frame", "message"),
+    [
+        (glucose([100, 900, 100]), "1 of 3 rows unexpected, such as 900"),
+        (glucose([25, 25, 100]), "median to be between"),
+        (pd.concat([glucose([100])] * 2, ignore_index=True), "to be unique"),
+        (glucose([100]).assign(surname="x"), "columns to match set"),
+    ],
+)
+def test_a_breach_is_reported_with_what_was_observed(frame, message):
+    (failure,) = failures("glucose", frame)
+    assert message in failure
+
+
+def test_the_warehouse_meets_every_contract(finished_site):
+    with warehouse.connect(finished_site.home / "warehouse.duckdb") as connection:
+        for path in (REPOSITORY / "data_contracts").glob("*.json"):
+            rows = connection.table(path.stem).df()
+            if "patient_id" in rows:
+                rows = rows[rows["patient_id"] == "sim-01"]
+            assert failures(path.stem, rows) == []
+
+
+@pytest.mark.parametrize(
+    ("tampering", "offending"),
+    [
+        ("SELECT 1", 0),
+        ("INSERT INTO windows (patient_id, time) VALUES ('p', '2024-01-01 22:00')", 1),
+        (
+            "INSERT INTO windows (patient_id, time) VALUES ('p', '2030-1-1'), ('q', '2024-1-1')",
+            2,
+        ),
+        # The stored verdict still says kept, and only a recount shows otherwise.
+        ("UPDATE slots SET observed_mg_dl = NULL WHERE hour(time) BETWEEN 6 AND 11", 192),
+    ],
+)
+def test_the_audit_finds_windows_of_failed_periods(tampering, offending):
+    with warehouse.connect(None) as connection:
+        for name, frame in prepare([*a_day(), 120, GAP]).items():
+            warehouse.append(connection, name, contracts.to_arrow(name, frame))
+        connection.execute(tampering).fetchall()
+        audit = warehouse.audit_missingness(connection, 0.33)
+    assert (audit["offending_windows"], audit["periods_dropped"]) == (offending, 1)
