@@ -73,6 +73,8 @@ def serve(project: Project, port: int) -> int:
     command += ["--host", LOOPBACK, "--port", str(port), "--log-level", "warning"]
     with report_server(home, project.settings.service.report_port) as reports:
         threading.Thread(target=reports.serve_forever, daemon=True).start()
+        # Started with & or nohup, we ignore SIGINT, and Dagster would inherit that and never stop.
+        signal.signal(signal.SIGINT, signal.default_int_handler)
         with subprocess.Popen(command, env=environment, cwd=home.dagster) as dagster:
             for stop in (signal.SIGINT, signal.SIGTERM):
                 signal.signal(stop, lambda *_: dagster.send_signal(signal.SIGINT))

@@ -1,9 +1,14 @@
 import shutil
+import sys
 
+import absl.logging
 import pytest
 from filelock import FileLock
 
 from glyco_pipeline_tests.helpers import Site
+
+# TensorFlow's logger closes the stream it first saw, pytest's, when Dagster resets logging.
+absl.logging.get_absl_handler().python_handler.stream = sys.__stderr__
 
 
 @pytest.fixture(scope="session")

@@ -1,16 +1,19 @@
 """The assets that all studies share: from raw files to the warehouse."""
 
 from collections.abc import Iterator
+from contextlib import suppress
 
 import dagster as dg
 
 from glyco_pipeline.defs import metadata
 from glyco_pipeline.defs.checks import contract_results, contract_specs
 from glyco_pipeline.defs.history import DATA_VERSION_TAG, last_materialization
-from glyco_pipeline.defs.partitions import PATIENTS, name_of, sync_partitions
+from glyco_pipeline.defs.partitions import PATIENTS, fold_partitions, name_of, sync_partitions
 from glyco_pipeline.defs.resources import Glyco
+from glyco_pipeline.errors import InputError
 from glyco_pipeline.prepare.patient import PREPARED_TABLES
 from glyco_pipeline.readers.recording import RECORDING_TABLES
+from glyco_pipeline.steps.folds import patient_group_ids
 from glyco_pipeline.steps.manifest import manifest_step, patient_files, set_aside_files
 from glyco_pipeline.steps.patients import prepared_step, recording_step
 from glyco_pipeline.steps.warehouse import warehouse_step
@@ -19,6 +22,7 @@ from glyco_pipeline.store.artifacts import fingerprint
 from glyco_pipeline.store.home import partition_key
 from glyco_pipeline.store.tables import read_frame
 from glyco_pipeline.store.warehouse import DATABASE, connect
+from glyco_pipeline.studies import STUDIES
 
 Results = Iterator[dg.MaterializeResult | dg.AssetCheckResult]
 
@@ -139,6 +143,15 @@ def warehouse(context: dg.AssetExecutionContext, glyco: dg.ResourceParam[Glyco])
     """Everybody's tables in warehouse.duckdb."""
     project = glyco.project()
     stamp, folder = metadata.make(context, project, lambda: warehouse_step(project))
+    # "Materialize all" covers only partitions that exist when it is clicked, so list folds now.
+    for study in STUDIES.values():
+        with suppress(InputError):  # too few patients: the folds asset will say so
+            folds = study.folds(
+                patient_group_ids(stamp), project.settings.folds, project.settings.seed
+            )
+            sync_partitions(
+                context.instance, fold_partitions(study.name), [one.name for one in folds]
+            )
     with connect(folder / DATABASE) as connection:
         for name in PREPARED_TABLES:
             rows = connection.table(name)

@@ -19,6 +19,10 @@ _START_UP_SECONDS = 120
 _INSTANCE_SETTINGS = """\
 telemetry:
   enabled: false
+python_logs:
+  python_log_level: INFO
+nux:
+  enabled: false
 concurrency:
   runs:
     max_concurrent_runs: 2

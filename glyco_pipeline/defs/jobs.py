@@ -108,7 +108,7 @@ class PredictConfig(dg.Config):
 def score_recordings(config: PredictConfig, glyco: dg.ResourceParam[Glyco]) -> dg.Output[None]:
     found = predict_recordings(glyco.project(), Path(config.path), config.study, {})
     write_predictions(found, Path(config.out))
-    described = {
+    described: dict[str, Any] = {
         "model_version": found.model_version,
         "summary": metadata.table(found.summary),
         "notes": metadata.table([{"note": note} for note in found.set_aside + found.warnings]),

@@ -1,12 +1,14 @@
 """Describe artifacts to the Dagster UI."""
 
 import base64
+import io
 from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
 import dagster as dg
 import pandas as pd
+from PIL import Image
 
 from glyco_pipeline.project import Project
 from glyco_pipeline.store import contracts
@@ -14,6 +16,7 @@ from glyco_pipeline.store.artifacts import Stamp, Step, ensure
 
 PREVIEW_ROWS = 5
 _MOST_ROWS = 200
+_DIALOG_PIXELS = 1000  # the UI shows a picture at its own size
 
 
 def table(rows: pd.DataFrame | list[dict[str, Any]]) -> dg.MetadataValue:
@@ -32,7 +35,10 @@ def table(rows: pd.DataFrame | list[dict[str, Any]]) -> dg.MetadataValue:
 
 
 def picture(path: Path) -> dg.MetadataValue:
-    encoded = base64.b64encode(path.read_bytes()).decode()
+    with Image.open(path) as image, io.BytesIO() as smaller:
+        image.thumbnail((_DIALOG_PIXELS, image.height))
+        image.save(smaller, "PNG")
+        encoded = base64.b64encode(smaller.getvalue()).decode()
     return dg.MetadataValue.md(f"![{path.stem}](data:image/png;base64,{encoded})")
 
 
@@ -67,7 +73,7 @@ def result(
     stamp: Stamp, folder: Path, extra: dict[str, Any], key: str | None = None
 ) -> dg.MaterializeResult:
     """A materialization versioned like its artifact, and carrying its lineage."""
-    lineage = {
+    lineage: dict[str, Any] = {
         "folder": dg.MetadataValue.path(folder),
         "made_by_run": dg.MetadataValue.dagster_run(stamp.run_id),
         "code_version": stamp.code_version,

@@ -38,7 +38,7 @@ def _asset(study: Study, **options: Any) -> Any:
 def evaluation_assets(study: Study) -> list[dg.AssetsDefinition]:
     partitions = fold_partitions(study.name)
 
-    @_asset(study, deps=["windows"], kinds={"scikitlearn"})
+    @_asset(study, deps=list(PREPARED_TABLES), kinds={"scikitlearn"})
     def folds(context: Context, glyco: Resource) -> dg.MaterializeResult:
         """Who is held out of which fold. This adds and removes the fold partitions."""
         project = glyco.project()
@@ -65,7 +65,7 @@ def evaluation_assets(study: Study) -> list[dg.AssetsDefinition]:
         stamp, folder = metadata.make(context, project, plan)
         return metadata.result(stamp, folder, {"models": metadata.table(stamp.details["models"])})
 
-    @_asset(study, deps=[models, "windows"], partitions_def=partitions, kinds={"parquet"})
+    @_asset(study, deps=[models], partitions_def=partitions, kinds={"parquet"})
     def predictions(context: Context, glyco: Resource) -> dg.MaterializeResult:
         """The fold's models and the baselines, applied to its held-out patients."""
         project = glyco.project()
@@ -73,7 +73,7 @@ def evaluation_assets(study: Study) -> list[dg.AssetsDefinition]:
         stamp, folder = metadata.make(context, project, plan)
         return metadata.result(stamp, folder, metadata.preview(read_frame(folder, "predictions")))
 
-    @_asset(study, deps=[predictions, "slots"], kinds={"scikitlearn"})
+    @_asset(study, deps=[predictions], kinds={"scikitlearn"})
     def metrics(context: Context, glyco: Resource) -> dg.MaterializeResult:
         """Scores of the finished folds: pooled, per patient, by day and by night."""
         project = glyco.project()
@@ -85,7 +85,7 @@ def evaluation_assets(study: Study) -> list[dg.AssetsDefinition]:
         described = metadata.preview(rows) | {"preview": metadata.table(pooled)}
         return metadata.result(stamp, folder, described)
 
-    @_asset(study, deps=[metrics, "periods"], kinds={"matplotlib"})
+    @_asset(study, deps=[metrics], kinds={"matplotlib"})
     def report(context: Context, glyco: Resource) -> dg.MaterializeResult:
         """One offline HTML page, with metrics.csv and predictions.parquet beside it."""
         project = glyco.project()
@@ -107,7 +107,7 @@ def evaluation_assets(study: Study) -> list[dg.AssetsDefinition]:
 
 
 def production_assets(study: Study) -> list[dg.AssetsDefinition]:
-    @_asset(study, deps=list(PREPARED_TABLES), kinds={"tensorflow"})
+    @_asset(study, deps=["windows"], kinds={"tensorflow"})
     def production_model(context: Context, glyco: Resource) -> dg.MaterializeResult:
         """A model trained on everybody, registered as an immutable version."""
         project = glyco.project()

@@ -13,7 +13,7 @@ from glyco_pipeline.project import Project
 from glyco_pipeline.steps.manifest import patient_files
 from glyco_pipeline.steps.patients import prepared_step
 from glyco_pipeline.steps.warehouse import included_patients, open_cohort, warehouse_step
-from glyco_pipeline.store.artifacts import Sources, Step
+from glyco_pipeline.store.artifacts import Sources, Stamp, Step
 from glyco_pipeline.store.atomic import write_json
 from glyco_pipeline.store.tables import write_frame
 from glyco_pipeline.studies.base import Study, Training
@@ -21,10 +21,13 @@ from glyco_pipeline.studies.base import Study, Training
 log = logging.getLogger(__name__)
 
 
+def patient_group_ids(warehouse: Stamp) -> dict[str, str]:
+    rows = warehouse.details["patients"]
+    return {patient: rows[patient]["group_id"] for patient in included_patients(warehouse)}
+
+
 def folds_step(project: Project, study: Study) -> Step:
-    stamp, settings = warehouse_step(project).require(), project.settings
-    rows = stamp.details["patients"]
-    group_of = {patient: rows[patient]["group_id"] for patient in included_patients(stamp)}
+    group_of, settings = patient_group_ids(warehouse_step(project).require()), project.settings
 
     def build(draft: Path) -> dict[str, Any]:
         folds = [asdict(fold) for fold in study.folds(group_of, settings.folds, settings.seed)]

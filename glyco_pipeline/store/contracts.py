@@ -31,7 +31,7 @@ def contract(table: str) -> dict[str, Any]:
 
 def columns(table: str, present: list[str] | None = None) -> dict[str, dict[str, str]]:
     """Type and description by column. `{minutes}` in a name stands for matches in `present`."""
-    found = {}
+    found: dict[str, dict[str, str]] = {}
     for name, column in contract(table)["meta"]["columns"].items():
         if "{" in name and present is not None:
             pattern = name.replace("{minutes}", r"\d+")

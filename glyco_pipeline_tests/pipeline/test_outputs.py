@@ -4,6 +4,9 @@ import json
 import re
 import subprocess
 import sys
+import threading
+from contextlib import closing
+from http.client import HTTPConnection
 
 import dagster as dg
 import pandas as pd
@@ -11,6 +14,7 @@ import pytest
 
 from glyco_pipeline.defs.build import build_definitions
 from glyco_pipeline.defs.history import open_instance
+from glyco_pipeline.service import report_server
 from glyco_pipeline.store.artifacts import read_stamp
 from glyco_pipeline.store.home import open_home
 from glyco_pipeline_tests.helpers import glyco
@@ -32,12 +36,12 @@ def test_the_asset_graph(tmp_path):
         "slots": "cohort_manifest prepared",
         "periods": "cohort_manifest prepared",
         "windows": "cohort_manifest prepared",
-        "day_night/folds": "windows",
+        "day_night/folds": "periods slots windows",
         "day_night/models": "folds windows",
-        "day_night/predictions": "models windows",
-        "day_night/metrics": "predictions slots",
-        "day_night/report": "metrics periods",
-        "day_night/production_model": "periods slots windows",
+        "day_night/predictions": "models",
+        "day_night/metrics": "predictions",
+        "day_night/report": "metrics",
+        "day_night/production_model": "windows",
         "day_night/promotion": "production_model",
     }
     assert all(spec.description and spec.group_name != "default" for spec in specs)
@@ -158,3 +162,19 @@ def test_quick_commands_import_no_framework(finished_site, command):
     imported = set(re.findall(r"\|\s+(\w+)", run.stderr))
     assert "click" in imported
     assert not imported & {"tensorflow", "dagster", "great_expectations", "matplotlib"}
+
+
+def test_the_report_server_gives_out_reports_and_nothing_else(finished_site):
+    with report_server(open_home(finished_site.home), 0) as server:
+        threading.Thread(target=server.serve_forever, daemon=True).start()
+
+        def status(path, host="localhost"):
+            with closing(HTTPConnection(*server.server_address)) as connection:
+                connection.request("GET", path, headers={"Host": host})
+                return connection.getresponse().status
+
+        assert server.server_address[0] == "127.0.0.1"
+        assert status("/day_night") == 200
+        assert status("/day_night/metrics.csv") == status("/../warehouse.duckdb") == 404
+        assert status("/day_night", host="elsewhere.example") == 403
+        server.shutdown()
