@@ -8,7 +8,6 @@ from typing import Any
 
 from glyco_pipeline.errors import InputError
 from glyco_pipeline.project import Project
-from glyco_pipeline.readers.files import find_files
 from glyco_pipeline.store.artifacts import STAMP, Stamp, read_stamp
 from glyco_pipeline.store.atomic import sha256
 from glyco_pipeline.store.home import ARTIFACT_FOLDERS, Home
@@ -40,8 +39,8 @@ def _hash(path: Path) -> str | None:
 
 def present_files(project: Project) -> dict[str, Path]:
     with suppress(InputError):
-        return find_files(project.raw)
-    return {}
+        return project.raw_files() | project.clinical_file()
+    return project.clinical_file()
 
 
 def _file_states(
@@ -68,11 +67,8 @@ def _file_states(
 
 
 def _problems(files: list[dict[str, Any]]) -> list[str]:
-    return [
-        f"{file['file']} was {file['state']}"
-        for file in files
-        if file["state"] in ("altered", "removed")
-    ]
+    changed = (file for file in files if file["state"] in ("altered", "removed"))
+    return list(dict.fromkeys("{file} was {state}".format(**file) for file in changed))
 
 
 def raw_problems(project: Project, stamp: Stamp, verify: bool) -> list[str]:

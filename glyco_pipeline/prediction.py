@@ -80,8 +80,10 @@ def predict_recordings(
             patients.append(patient)
         if not patients:
             raise InputError("\n".join([f"no usable recording in {path}", *set_aside]))
-        cohort = warehouse.Cohort(connection, patients, preparation)
+        cohort = warehouse.Cohort(connection, patients, preparation, is_live=True)
         predictions = study.predict(registry.folder(version), cohort)
+        if predictions.empty:
+            raise InputError(f"{path} has no reading at which {study_name} predicts")
         summary = study.summarize(predictions, cohort, settings.scoring)
     return Prediction(predictions, summary, version, set_aside, warnings)
 

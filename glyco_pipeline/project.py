@@ -1,4 +1,4 @@
-"""A home together with its raw folder and settings: all that any step needs to know."""
+"""A home together with its inputs and settings: all that any step needs to know."""
 
 from dataclasses import dataclass
 from pathlib import Path
@@ -6,6 +6,7 @@ from typing import Any
 
 from glyco_pipeline.config import Settings, parse_settings
 from glyco_pipeline.errors import InputError
+from glyco_pipeline.readers.files import find_files
 from glyco_pipeline.store.atomic import read_json, write_json
 from glyco_pipeline.store.home import Home
 
@@ -20,20 +21,46 @@ class Project:
     home: Home
     raw: Path
     settings: Settings
+    clinical: Path | None = None
+
+    def raw_files(self) -> dict[str, Path]:
+        """The clinical file may lie in the raw folder, but it is no recording."""
+        files = find_files(self.raw)
+        if self.clinical is None:
+            return files
+        return {name: path for name, path in files.items() if path.resolve() != self.clinical}
+
+    def clinical_file(self) -> dict[str, Path]:
+        """By the name that stamps give it, which no raw file can have."""
+        return {f"/clinical/{self.clinical.name}": self.clinical} if self.clinical else {}
 
     def remember(self) -> None:
         """The UI, the sensor and the schedule carry on with what the last run used."""
         require_apart(self.raw, self.home.root)
-        # Relative where it can be, so that a home with its raw folder inside can be moved.
-        is_inside = self.raw.is_relative_to(self.home.root)
-        raw = self.raw.relative_to(self.home.root) if is_inside else self.raw
-        write_json(self.home.last_run, {"raw": str(raw), "settings": self.settings.given()})
+
+        def stored(path: Path) -> str:
+            # Relative where it can be, so that a home with its inputs inside can be moved.
+            is_inside = path.is_relative_to(self.home.root)
+            return str(path.relative_to(self.home.root) if is_inside else path)
+
+        clinical = stored(self.clinical) if self.clinical else None
+        last = {"raw": stored(self.raw), "clinical": clinical, "settings": self.settings.given()}
+        write_json(self.home.last_run, last)
 
 
 def recall_project(
-    home: Home, raw: Path | None = None, changes: dict[str, Any] | None = None
+    home: Home,
+    raw: Path | None = None,
+    changes: dict[str, Any] | None = None,
+    clinical: Path | None = None,
 ) -> Project:
     """The project as the home's last run left it, with any changes."""
-    last = read_json(home.last_run) if home.last_run.exists() else {"raw": "raw", "settings": {}}
+    last: dict[str, Any] = {"raw": "raw", "clinical": None, "settings": {}}
+    if home.last_run.exists():
+        last |= read_json(home.last_run)
+
+    def chosen(given: Path | None, key: str) -> Any:
+        return given.expanduser().resolve() if given else last[key] and home.root / last[key]
+
     settings = parse_settings(last["settings"], changes or {})
-    return Project(home, raw.expanduser().resolve() if raw else home.root / last["raw"], settings)
+    return Project(home, chosen(raw, "raw"), settings, chosen(clinical, "clinical"))

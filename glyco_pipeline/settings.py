@@ -1,16 +1,24 @@
 """The sections of the settings that every study shares."""
 
-from typing import Self
+from typing import Annotated, Literal, Self
 from zoneinfo import available_timezones
 
 from croniter import croniter
-from pydantic import BaseModel, ConfigDict, Field, field_validator, model_validator
+from pydantic import AfterValidator, BaseModel, ConfigDict, Field, field_validator, model_validator
 
 SLOT_MIN = 5
 SLOTS_PER_DAY = 24 * 60 // SLOT_MIN
 EVENTS = ("hypo", "hyper")
 
-_CLOCK = r"^([01]\d|2[0-3]):[0-5]\d$"
+
+def _check_horizons(minutes: list[int]) -> list[int]:
+    if not minutes or any(one % SLOT_MIN or not 0 < one <= 480 for one in minutes):
+        raise ValueError("give one or more multiples of 5, up to 480")
+    return sorted(set(minutes))
+
+
+Clock = Annotated[str, Field(pattern=r"^([01]\d|2[0-3]):[0-5]\d$")]
+Horizons = Annotated[list[int], AfterValidator(_check_horizons)]
 
 
 class Section(BaseModel):
@@ -39,17 +47,17 @@ class Preparation(Section):
     sleep_max_hours: float = Field(
         default=16, gt=0, le=24, description="Longest block that is a night."
     )
-    night_midpoint_from: str = Field(
-        default="20:00", pattern=_CLOCK, description="Earliest midpoint of a night's sleep."
+    night_midpoint_from: Clock = Field(
+        default="20:00", description="Earliest midpoint of a night's sleep."
     )
-    night_midpoint_until: str = Field(
-        default="10:00", pattern=_CLOCK, description="A night's midpoint lies before this."
+    night_midpoint_until: Clock = Field(
+        default="10:00", description="A night's midpoint lies before this."
     )
-    default_night_start: str = Field(
-        default="22:00", pattern=_CLOCK, description="Onset of a night without sleep data."
+    default_night_start: Clock = Field(
+        default="22:00", description="Onset of a night without sleep data."
     )
-    default_night_end: str = Field(
-        default="06:00", pattern=_CLOCK, description="End of a night without sleep data."
+    default_night_end: Clock = Field(
+        default="06:00", description="End of a night without sleep data."
     )
 
     @model_validator(mode="after")
@@ -149,3 +157,39 @@ class Service(Section):
         if zone not in available_timezones():
             raise ValueError(f"{zone!r} is not a time zone, such as Europe/Berlin")
         return zone
+
+
+class StudySection(Section):
+    validation_fraction: float = Field(
+        default=0.3, gt=0, lt=1, description="Last share in time of each training patient."
+    )
+
+
+class NetworkSection(StudySection):
+    """What every study with a network on glucose windows can set. The defaults are `fast`."""
+
+    dropout: float = Field(default=0.2, ge=0, le=0.9, description="The dropout rate.")
+    scaling: Literal["distance_and_change", "min_max"] = Field(
+        default="distance_and_change", description="How mg/dL becomes network input."
+    )
+    learning_rate: float = Field(default=0.01, gt=0, description="Adam's step size.")
+    batch_size: int = Field(default=256, ge=1, description="Windows in a training step.")
+    max_epochs: int = Field(default=12, ge=1, description="Most passes over the training windows.")
+    patience: int = Field(default=5, ge=1, description="Epochs without a gain before stopping.")
+    far_from_limit_mg_dl: float = Field(
+        default=40, ge=0, description="A reading farther than this from the limit is far."
+    )
+    far_window_fraction: float = Field(
+        default=0.15, gt=0, le=1, description="Share of uneventful far windows drawn each epoch."
+    )
+
+
+class NightSection(StudySection):
+    night_start: Clock
+    night_end: Clock
+
+    @model_validator(mode="after")
+    def _check_span(self) -> Self:
+        if self.night_start == self.night_end:
+            raise ValueError("night_start and night_end must differ")
+        return self

@@ -16,6 +16,14 @@ EXISTING_PATH = click.Path(exists=True, path_type=Path)
 home = click.option("--home", required=True, type=PATH, help="The folder that holds all results.")
 config = click.option("--config", type=EXISTING_PATH, help="A TOML file of settings.")
 study = click.option("--study", default="day_night", show_default=True, help="The study.")
+studies = click.option(
+    "--study", "studies", multiple=True, help="Repeatable.  [default: day_night]"
+)
+clinical = click.option(
+    "--clinical",
+    type=click.Path(exists=True, dir_okay=False, path_type=Path),
+    help="A CSV of facts about patients, one row each.",
+)
 as_json = click.option("--json", "as_json", is_flag=True, help="Print JSON.")
 
 

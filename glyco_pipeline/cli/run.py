@@ -12,7 +12,14 @@ from glyco_pipeline.errors import InputError
 _DEMO_PATIENTS, _DEMO_DAYS = 4, 21
 
 
-def _run(raw: Path, root: Path, given: dict[str, Any], until: str, folds: tuple[str, ...]) -> None:
+def _run(
+    raw: Path,
+    root: Path,
+    given: dict[str, Any],
+    clinical: Path | None,
+    until: str = "production",
+    folds: tuple[str, ...] = (),
+) -> None:
     from glyco_pipeline.config import parse_settings
     from glyco_pipeline.project import Project, require_apart
     from glyco_pipeline.readers.files import find_files
@@ -22,7 +29,7 @@ def _run(raw: Path, root: Path, given: dict[str, Any], until: str, folds: tuple[
     require_apart(raw.resolve(), root.resolve())
     if not find_files(raw):
         raise InputError(f"no usable recording in {raw}: it holds no files")
-    project = Project(create_home(root), raw.resolve(), settings)
+    project = Project(create_home(root), raw.resolve(), settings, clinical and clinical.resolve())
 
     from glyco_pipeline.defs import driver, history
     from glyco_pipeline.defs.build import build_definitions
@@ -47,7 +54,7 @@ def _run(raw: Path, root: Path, given: dict[str, Any], until: str, folds: tuple[
 @click.command()
 @click.argument("raw", type=options.EXISTING_PATH)
 @options.home
-@click.option("--study", "studies", multiple=True, help="Repeatable.  [default: day_night]")
+@options.studies
 @click.option("--profile", type=click.Choice(["fast", "published"]), help="[default: fast]")
 @click.option("--fold", "folds", multiple=True, help="Train only this fold. Repeatable.")
 @click.option(
@@ -57,6 +64,7 @@ def _run(raw: Path, root: Path, given: dict[str, Any], until: str, folds: tuple[
     show_default=True,
     help="The last stage to bring up to date.",
 )
+@options.clinical
 @options.config
 def run(
     raw: Path,
@@ -65,22 +73,31 @@ def run(
     profile: str | None,
     folds: tuple[str, ...],
     until: str,
+    clinical: Path | None,
     config: Path | None,
 ) -> None:
     """Make whatever is missing or out of date from the files in RAW."""
     from glyco_pipeline.config import read_config
 
     flags = {"studies": list(studies), "profile": profile}
-    _run(raw, home, read_config(config) | {k: v for k, v in flags.items() if v}, until, folds)
+    _run(
+        raw,
+        home,
+        read_config(config) | {k: v for k, v in flags.items() if v},
+        clinical,
+        until,
+        folds,
+    )
 
 
 @click.command()
 @click.option("--home", type=options.PATH, default="glyco-demo", show_default=True)
+@options.studies
 @options.config
-def demo(home: Path, config: Path | None) -> None:
+def demo(home: Path, studies: tuple[str, ...], config: Path | None) -> None:
     """Simulate a small cohort and run the main job on it."""
     from glyco_pipeline.config import read_config
-    from glyco_pipeline.physiology.demo_cohort import write_cohort
+    from glyco_pipeline.physiology.demo_cohort import write_clinical, write_cohort
     from glyco_pipeline.project import recall_project
     from glyco_pipeline.store.home import create_home
 
@@ -90,7 +107,9 @@ def demo(home: Path, config: Path | None) -> None:
         raise InputError(f"{home} holds other data, whose results the demo would replace")
     click.echo(f"Simulating {_DEMO_PATIENTS} patients for {_DEMO_DAYS} days", err=True)
     write_cohort(raw, _DEMO_PATIENTS, _DEMO_DAYS)
-    _run(raw, home, given, "production", ())
+    clinical = target.root / "simulated-clinical.csv"
+    write_clinical(clinical, _DEMO_PATIENTS)
+    _run(raw, home, given | ({"studies": list(studies)} if studies else {}), clinical)
 
 
 @click.command()
@@ -122,8 +141,9 @@ def inspect(path: Path, as_json: bool, config: Path | None) -> None:
 @options.home
 @click.option("--raw", type=options.EXISTING_PATH, help="[default: the last used, or HOME/raw]")
 @click.option("--port", type=click.IntRange(1, 65535), default=3000, show_default=True)
+@options.clinical
 @options.config
-def ui(home: Path, raw: Path | None, port: int, config: Path | None) -> None:
+def ui(home: Path, raw: Path | None, port: int, clinical: Path | None, config: Path | None) -> None:
     """Serve the Dagster UI and daemon for a home, on loopback."""
     from glyco_pipeline import service
     from glyco_pipeline.config import read_config
@@ -132,7 +152,7 @@ def ui(home: Path, raw: Path | None, port: int, config: Path | None) -> None:
     from glyco_pipeline.store.home import create_home
 
     changes = read_config(config)
-    project = recall_project(create_home(home), raw, changes)
+    project = recall_project(create_home(home), raw, changes, clinical)
     service.require_free_ports(port, project.settings.service.report_port)
     project.remember()
     if project.raw == project.home.root / "raw":

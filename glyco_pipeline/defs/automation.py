@@ -41,7 +41,7 @@ def new_data_sensor(root: Path, job: dg.JobDefinition, service: Service) -> dg.S
         close_dead_runs(context.instance, project.home)
         if reason := _nothing_to_read(project):
             return dg.SkipReason(reason)
-        cursor, seen = json.loads(context.cursor or "{}"), snapshot(project.raw)
+        cursor, seen = json.loads(context.cursor or "{}"), snapshot(project)
         if seen == cursor.get("launched"):
             return dg.SkipReason("No file has changed.")
         if seen != cursor.get("seen"):

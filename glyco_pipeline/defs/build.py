@@ -17,6 +17,7 @@ def build_definitions(root: Path) -> dg.Definitions:
     definitions: dg.Definitions = dg.Definitions(
         assets=[
             cohort_assets.cohort_manifest,
+            cohort_assets.clinical,
             cohort_assets.raw_files,
             cohort_assets.recordings,
             cohort_assets.prepared,

@@ -15,7 +15,9 @@ from glyco_pipeline.store.artifacts import Stamp
 from glyco_pipeline.studies.base import Study
 
 
-def contract_specs(asset: str, tables: Iterable[str]) -> list[dg.AssetCheckSpec]:
+def contract_specs(
+    asset: str, tables: Iterable[str], is_per_patient: bool = True
+) -> list[dg.AssetCheckSpec]:
     with warnings.catch_warnings():
         warnings.filterwarnings("ignore", ".*partitions_def on an AssetCheckSpec")
         return [
@@ -23,7 +25,7 @@ def contract_specs(asset: str, tables: Iterable[str]) -> list[dg.AssetCheckSpec]
                 f"{name}_contract",
                 asset=asset,
                 description=f"data_contracts/{name}.json. {contracts.contract(name)['notes']}",
-                partitions_def=PATIENTS,
+                partitions_def=PATIENTS if is_per_patient else None,
             )
             for name in tables
         ]

@@ -13,6 +13,7 @@ from glyco_pipeline.defs.resources import Glyco
 from glyco_pipeline.errors import InputError
 from glyco_pipeline.prepare.patient import PREPARED_TABLES
 from glyco_pipeline.readers.recording import RECORDING_TABLES
+from glyco_pipeline.steps.clinical import clinical_step
 from glyco_pipeline.steps.folds import patient_group_ids
 from glyco_pipeline.steps.manifest import manifest_step, patient_files, set_aside_files
 from glyco_pipeline.steps.patients import prepared_step, recording_step
@@ -77,6 +78,24 @@ def cohort_manifest(context: dg.AssetExecutionContext, glyco: dg.ResourceParam[G
 
 
 @dg.asset(
+    deps=[cohort_manifest],
+    group_name="ingest",
+    kinds={"parquet", "greatexpectations"},
+    metadata=metadata.contract_schema("clinical"),
+    check_specs=contract_specs("clinical", ["clinical"], is_per_patient=False),
+)
+def clinical(context: dg.AssetExecutionContext, glyco: dg.ResourceParam[Glyco]) -> Results:
+    """The optional file of facts about patients, as validated Parquet. Empty without one."""
+    project = glyco.project()
+    stamp, folder = metadata.make(context, project, lambda: clinical_step(project))
+    if not stamp.details["refusal"]:
+        described = metadata.preview(read_frame(folder, "clinical"))
+        described["warnings"] = metadata.table([{"warning": w} for w in stamp.details["warnings"]])
+        yield metadata.result(stamp, folder, described)
+    yield from contract_results(stamp)
+
+
+@dg.asset(
     deps=[raw_files],
     partitions_def=PATIENTS,
     group_name="ingest",
@@ -131,7 +150,7 @@ def prepared(context: dg.AssetExecutionContext, glyco: dg.ResourceParam[Glyco]) 
         dg.AssetSpec(
             name,
             description=contracts.contract(name)["notes"],
-            deps=[prepared, cohort_manifest],
+            deps=[prepared, cohort_manifest, clinical],
             group_name="warehouse",
             kinds={"duckdb"},
             metadata=metadata.contract_schema(name),

@@ -20,6 +20,7 @@ from glyco_pipeline.errors import GlycoError, InputError
 from glyco_pipeline.project import Project
 from glyco_pipeline.steps import folds as fold_steps
 from glyco_pipeline.steps import production, results
+from glyco_pipeline.steps.clinical import clinical_step
 from glyco_pipeline.steps.manifest import manifest_step, read_manifest, set_aside_files
 from glyco_pipeline.steps.patients import prepared_step, recording_step
 from glyco_pipeline.steps.warehouse import included_patients, warehouse_step
@@ -117,6 +118,10 @@ class Driver:
             self._launch("scan_raw_folder")
         manifest = read_manifest(project.home)
         self.outcome.set_aside += map(str, set_aside_files(manifest))
+        scanned = self._position("cohort_manifest")
+        if not self._is_done(clinical_step(project), "clinical", after=scanned):
+            with suppress(dg.Failure):  # a failed contract: the warehouse says so, below
+                self._launch("read_clinical_file")
         patients = manifest.details["patients"]
         for number, patient in enumerate(patients, 1):
             self._prepare_patient(patient, f"[{number}/{len(patients)}]")
@@ -125,8 +130,8 @@ class Driver:
         for problem in self.outcome.set_aside:
             log.warning("Set aside: %s", problem)
 
-        step, after = warehouse_step(project), self._position("prepared")
-        if not self._is_done(step, "windows", after=max(after, self._position("cohort_manifest"))):
+        step, after = warehouse_step(project), max(map(self._position, ("prepared", "clinical")))
+        if not self._is_done(step, "windows", after=after):
             log.info("Building the warehouse")
             for check in self._launch("build_warehouse").get_asset_check_evaluations():
                 if not check.passed:
@@ -202,10 +207,18 @@ def run_pipeline(
     close_dead_runs(instance, project.home)
     driver = Driver(definitions, instance, project)
     driver.prepare()
+    unfit = []
     for study in (STUDIES[name] for name in project.settings.studies if until != "windows"):
-        driver.evaluate(study, folds)
-        if until == "production":
-            driver.release(study)
+        try:
+            driver.evaluate(study, folds)
+            if until == "production":
+                driver.release(study)
+        except InputError as error:  # data that does not suit one study may suit the next
+            unfit.append(f"{study.name}: {error}")
+    if unfit:
+        for report in driver.outcome.reports.values():
+            log.info("Report: %s", report)
+        raise InputError("\n".join(unfit))
     if not driver.outcome.runs:
         log.info("Everything is up to date")
     return driver.outcome

@@ -27,6 +27,7 @@ _STUDY_STAGES = {
 def stage_jobs() -> list[Any]:
     stages = {
         "scan_raw_folder": [dg.AssetKey("cohort_manifest")],
+        "read_clinical_file": [dg.AssetKey("clinical")],
         "prepare_patient": [dg.AssetKey("recordings"), dg.AssetKey("prepared")],
         "build_warehouse": [dg.AssetKey(name) for name in PREPARED_TABLES],
     }
@@ -58,8 +59,8 @@ def pipeline_job(definitions: Callable[[], dg.Definitions]) -> dg.JobDefinition:
     ) -> dg.Output[None]:
         with driver.exclusive(glyco.home, wait=True):
             project = glyco.project()
-            if config.settled_snapshot and config.settled_snapshot != snapshot(project.raw):
-                wait_until_settled(project.raw, project.settings.service.settle_seconds)
+            if config.settled_snapshot and config.settled_snapshot != snapshot(project):
+                wait_until_settled(project)
             outcome = driver.run_pipeline(
                 definitions(), context.instance, project, config.until, config.folds
             )

@@ -4,7 +4,7 @@ import logging
 import os
 from collections.abc import Iterator
 from contextlib import contextmanager
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 from types import NoneType, UnionType
 from typing import Any, Literal, Union, get_args, get_origin
@@ -68,16 +68,20 @@ class Glyco:
         """The home's settings with this run's on top, remembered for the runs after it."""
         changes = dict(self.config)
         raw, is_fresh = changes.pop("raw", None), changes.pop("start_from_defaults", False)
-        project = recall_project(self.home, raw and Path(raw), changes)
+        clinical = changes.pop("clinical", None)
+        project = recall_project(self.home, raw and Path(raw), changes, clinical and Path(clinical))
         if is_fresh:
-            project = Project(self.home, project.raw, parse_settings(changes))
+            project = replace(project, settings=parse_settings(changes))
+        if clinical == "":
+            project = replace(project, clinical=None)
         project.remember()
         return project
 
 
 def run_config(project: Project) -> dict[str, Any]:
     """Run config that gives exactly this project."""
-    config = {"raw": str(project.raw), "start_from_defaults": True, **project.settings.given()}
+    inputs = {"raw": str(project.raw), "clinical": str(project.clinical or "")}
+    config = {**inputs, "start_from_defaults": True, **project.settings.given()}
     return {"resources": {KEY: {"config": config}}}
 
 
@@ -105,6 +109,9 @@ def _progress_to(log: logging.Logger) -> Iterator[None]:
 def glyco_resource(root: Path) -> dg.ResourceDefinition:
     schema = {
         "raw": dg.Field(str, is_required=False, description="The folder of raw files."),
+        "clinical": dg.Field(
+            str, is_required=False, description="A CSV of facts about patients; empty for none."
+        ),
         "start_from_defaults": dg.Field(
             bool, is_required=False, description="Forget the settings of the home's last run."
         ),

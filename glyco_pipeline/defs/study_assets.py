@@ -81,7 +81,7 @@ def evaluation_assets(study: Study) -> list[dg.AssetsDefinition]:
             context, project, partial(results.metrics_step, project, study)
         )
         rows = read_frame(folder, "metrics")
-        pooled = rows[(rows["patient_id"] == POOLED_ID) & (rows["period"] == "all")]
+        pooled = rows[(rows["patient_id"] == POOLED_ID) & (rows["model"] == study.name)]
         described = metadata.preview(rows) | {"preview": metadata.table(pooled)}
         return metadata.result(stamp, folder, described)
 

@@ -3,7 +3,8 @@
 from typing import Any
 
 from glyco_pipeline.models.backend import tf
-from glyco_pipeline.models.multi_output_lstm import MultiOutputLstm, Weights
+from glyco_pipeline.models.layers import Weights
+from glyco_pipeline.models.multi_output_lstm import MultiOutputLstm
 
 
 def build_keras_model(network: MultiOutputLstm, steps: int, weights: Weights | None = None) -> Any:

@@ -4,19 +4,37 @@ The compiled functions take the weights as arguments and keep no state. One comp
 costs seconds, then serves every model and fold of the same shape.
 """
 
+import logging
+import time
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cache
-from typing import Any
+from typing import Any, Protocol
 
 import numpy as np
 
 from glyco_pipeline.errors import GlycoError
 from glyco_pipeline.models.backend import tf
-from glyco_pipeline.models.multi_output_lstm import MultiOutputLstm, Weights
+from glyco_pipeline.models.layers import Weights
 
 _BETA_1, _BETA_2, _EPSILON = 0.9, 0.999, 1e-7  # Keras's defaults
 _PREDICTION_BATCH = 512
+_LOG_EVERY_SECONDS = 20
+log = logging.getLogger(__name__)
+
+
+class Network(Protocol):
+    """A shape only. Equal shapes must compare and hash as equal, to share compiled code."""
+
+    def __hash__(self) -> int: ...
+
+    def initial_weights(self, rng: np.random.Generator) -> Weights: ...
+
+    def noise_size(self, steps: int) -> int:
+        """Random 16-bit numbers that dropout needs for one window."""
+
+    def logits(self, weights: dict[str, Any], inputs: Any, noise: Any = None) -> Any:
+        """[batch, steps, features] to [batch, outputs, 2]. Dropout is on if `noise` is given."""
 
 
 @dataclass(frozen=True)
@@ -51,7 +69,7 @@ def batch_loss(logits: Any, labels: Any, sample_weights: Any) -> Any:
 
 
 @cache
-def compiled_step(network: MultiOutputLstm) -> Callable[..., Any]:
+def compiled_step(network: Network) -> Callable[..., Any]:
     def step(state: Any, inputs: Any, labels: Any, weighting: Any, noise: Any, rate: Any) -> Any:
         weights, mean, square, count = state
         with tf.GradientTape() as tape:
@@ -78,12 +96,13 @@ def initial_state(weights: Weights) -> Any:
 
 
 @cache
-def _compiled_probabilities(network: MultiOutputLstm) -> Callable[..., Any]:
-    return tf.function(
-        lambda weights, inputs: tf.nn.softmax(network.logits(weights, inputs))[..., 1],
-        jit_compile=True,
-        autograph=False,
-    )
+def _compiled(method: Callable[..., Any]) -> Callable[..., Any]:
+    return tf.function(method, jit_compile=True, autograph=False)
+
+
+@cache
+def _probabilities(network: Network) -> Callable[..., Any]:
+    return lambda weights, inputs: tf.nn.softmax(network.logits(weights, inputs))[..., 1]
 
 
 def _padded(rows: np.ndarray, size: int) -> np.ndarray:
@@ -93,20 +112,22 @@ def _padded(rows: np.ndarray, size: int) -> np.ndarray:
     return np.concatenate([rows, np.zeros((size - len(rows), *rows.shape[1:]), rows.dtype)])
 
 
-def predict(network: MultiOutputLstm, weights: Weights, inputs: np.ndarray) -> np.ndarray:
-    """The probability of the event, [windows, outputs]."""
-    probabilities = _compiled_probabilities(network)
+def in_batches(function: Callable[..., Any], weights: Weights, inputs: np.ndarray) -> np.ndarray:
+    """Apply a function of weights and inputs, compiling it the first time it is seen."""
     tensors = {key: tf.constant(value) for key, value in weights.items()}
-    result = np.empty((len(inputs), network.horizons), np.float32)
-    for start in range(0, len(inputs), _PREDICTION_BATCH):
-        batch = inputs[start : start + _PREDICTION_BATCH]
-        padded = probabilities(tensors, _padded(batch, _PREDICTION_BATCH)).numpy()
-        result[start : start + len(batch)] = padded[: len(batch)]
-    return result
+    starts = range(0, max(len(inputs), 1), _PREDICTION_BATCH)
+    batches = (_padded(inputs[at : at + _PREDICTION_BATCH], _PREDICTION_BATCH) for at in starts)
+    results = [_compiled(function)(tensors, batch).numpy() for batch in batches]
+    return np.concatenate(results)[: len(inputs)]
+
+
+def predict(network: Network, weights: Weights, inputs: np.ndarray) -> np.ndarray:
+    """The probability of the event, [windows, outputs]."""
+    return in_batches(_probabilities(network), weights, inputs)
 
 
 def run_epoch(
-    network: MultiOutputLstm,
+    network: Network,
     state: Any,
     samples: Samples,
     schedule: Schedule,
@@ -129,29 +150,37 @@ def run_epoch(
 
 
 def fit(
-    network: MultiOutputLstm,
+    network: Network,
     training: Samples,
     validation: Samples,
     schedule: Schedule,
     rng: np.random.Generator,
-    on_epoch: Callable[[dict[str, float]], None] = lambda _: None,
+    start: Weights | None = None,
 ) -> tuple[Weights, list[dict[str, float]]]:
-    """The weights of the epoch with the least validation loss, and the learning curve."""
-    state = initial_state(network.initial_weights(rng))
+    """The weights of the epoch with the least validation loss, and the learning curve.
+
+    Given `start`, training goes on from there, and returns it if no epoch improves on it.
+    """
+    state = initial_state(start or network.initial_weights(rng))
     held, weighting = validation.draw(rng)  # drawn once, so that epochs are comparable
     inputs, labels = validation.inputs[held], validation.labels[held]
-    best_weights, best_loss, best_epoch = None, np.inf, 0
-    curve = []
+
+    def validation_loss(weights: Weights) -> float:
+        chance = predict(network, weights, inputs).astype(float)
+        likelihood = np.where(labels == 1, chance, 1 - chance).clip(min=_EPSILON)
+        return float(np.average(-np.log(likelihood).sum(axis=1), weights=weighting))
+
+    best_weights, best_loss, best_epoch = start, validation_loss(start) if start else np.inf, 0
+    curve, last_logged = [], time.monotonic()
     for epoch in range(1, schedule.max_epochs + 1):
         state, training_loss = run_epoch(network, state, training, schedule, rng)
         weights = {key: value.numpy() for key, value in state[0].items()}
-        chance = predict(network, weights, inputs).astype(float)
-        likelihood = np.where(labels == 1, chance, 1 - chance).clip(min=_EPSILON)
-        loss = float(np.average(-np.log(likelihood).sum(axis=1), weights=weighting))
-        if not np.isfinite(loss):
+        if not np.isfinite(loss := validation_loss(weights)):
             break
         curve.append({"epoch": epoch, "training_loss": training_loss, "validation_loss": loss})
-        on_epoch(curve[-1])
+        if time.monotonic() - last_logged > _LOG_EVERY_SECONDS:
+            last_logged = time.monotonic()
+            log.info("    epoch %d: validation loss %.4f", epoch, loss)
         if loss < best_loss:
             best_weights, best_loss, best_epoch = weights, loss, epoch
         if epoch - best_epoch >= schedule.patience:

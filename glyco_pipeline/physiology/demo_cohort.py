@@ -53,3 +53,14 @@ def write_cohort(raw: Path, patients: int, days: int, seed: int = 0) -> list[Pat
             paths.append(raw / f"{patient_id}-ws-{part}.xml")
             write_text(paths[-1], _to_xml(patient_id, patient, *span))
     return paths
+
+
+def write_clinical(path: Path, patients: int, seed: int = 0) -> None:
+    """Random facts that have nothing to do with the glucose, and one blank."""
+    rng = np.random.default_rng(seed)
+    rows = [
+        f"sim-{number:02},{rng.integers(18, 70)},{'fm'[number % 2]},"
+        + ("" if number == 1 else f"{rng.uniform(6, 9):.1f}")
+        for number in range(1, patients + 1)
+    ]
+    write_text(path, "\n".join(["patient_id,age,sex,hba1c_percent", *rows, ""]))

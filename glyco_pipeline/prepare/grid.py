@@ -35,3 +35,11 @@ def fill_gaps(observed: np.ndarray, reach: int) -> tuple[np.ndarray, np.ndarray]
     filled[edges] = np.interp(edges, known, observed[known])
     is_bridged[gaps] = after - before - 1 <= 2 * reach
     return filled, is_bridged
+
+
+def runs(flags: np.ndarray, min_length: int) -> tuple[np.ndarray, np.ndarray]:
+    """Starts and exclusive ends of the runs of at least `min_length` true flags."""
+    edges = np.flatnonzero(np.diff(flags.astype(np.int8), prepend=0, append=0))
+    starts, ends = edges[::2], edges[1::2]
+    is_long = ends - starts >= min_length
+    return starts[is_long], ends[is_long]

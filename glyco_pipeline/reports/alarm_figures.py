@@ -1,5 +1,6 @@
 """Figures of an alarm study."""
 
+from itertools import product
 from typing import Any
 
 import numpy as np
@@ -21,6 +22,7 @@ from glyco_pipeline.reports.plotting import (
     model_colour,
     new_figure,
 )
+from glyco_pipeline.scoring.baselines import BASELINES
 from glyco_pipeline.settings import EVENTS, SLOT_MIN, Preparation
 
 EVENT_NAMES = {"hypo": "Lows", "hyper": "Highs"}
@@ -38,31 +40,34 @@ def _say_if_empty(axis: Any, is_empty: bool) -> None:
 
 @as_png
 def precision_recall(evidence: Evidence) -> Figure:
-    figure = new_figure(6.2)
-    curves = evidence.tables["precision_recall"]
+    figure = new_figure(3.1 * len(evidence.events))
+    curves = evidence.main_rows("precision_recall", [evidence.study, *BASELINES])
     scopes = {"all": ("all windows", ""), "in_range": ("reading still in range", "_in_range")}
-    for axes, (scope, (title, suffix)) in zip(figure.subplots(2, 2), scopes.items(), strict=True):
-        for axis, event in zip(axes, EVENTS, strict=True):
-            chosen = curves[(curves["event"] == event) & (curves["windows"] == scope)]
-            for model, curve in chosen.groupby("model"):
-                area = evidence.scores(model, event).text(f"average_precision{suffix}")
-                label = f"{model}, AP {area}"
-                axis.plot(curve["recall"], curve["precision"], c=model_colour(model), label=label)
-            axis.set(title=f"{EVENT_NAMES[event]}: {title}", xlabel="Recall", ylabel="Precision")
-            axis.set(xlim=(0, 1), ylim=(0, 1.02))
-            _say_if_empty(axis, chosen.empty)
-            if not chosen.empty:
-                axis.legend(loc="lower left" if scope == "all" else "upper right")
+    axes = figure.subplots(len(evidence.events), 2, squeeze=False).flat
+    for axis, (event, scope) in zip(axes, product(evidence.events, scopes), strict=True):
+        title, suffix = scopes[scope]
+        chosen = curves[(curves["event"] == event) & (curves["windows"] == scope)]
+        for model, curve in chosen.groupby("model"):
+            area = evidence.scores(model, event).text(f"average_precision{suffix}")
+            label = f"{model}, AP {area}"
+            axis.plot(curve["recall"], curve["precision"], c=model_colour(model), label=label)
+        axis.set(title=f"{EVENT_NAMES[event]}: {title}", xlabel="Recall", ylabel="Precision")
+        axis.set(xlim=(0, 1), ylim=(0, 1.02))
+        _say_if_empty(axis, chosen.empty)
+        if not chosen.empty:
+            axis.legend(loc="lower left" if scope == "all" else "upper right")
     return figure
 
 
 @as_png
 def lead_times(evidence: Evidence) -> Figure:
     figure = new_figure(3.1)
-    episodes, rules = evidence.tables["episodes"], evidence.scoring
-    episodes = episodes[episodes["is_scored"] & (episodes["trained_on"] == "all")]
+    episodes, rules = evidence.main_rows("episodes", [evidence.study, "trend"]), evidence.scoring
+    episodes = episodes[episodes["is_scored"]]
     leads = np.arange(rules.max_lead_slots + 1) * SLOT_MIN
-    for axis, event in zip(figure.subplots(1, 2), EVENTS, strict=True):
+    for axis, event in zip(
+        figure.subplots(1, len(evidence.events), squeeze=False).flat, evidence.events, strict=True
+    ):
         chosen = episodes[episodes["event"] == event]
         counted = (rules.min_lead_slots - 0.5) * SLOT_MIN, leads[-1] + SLOT_MIN / 2
         axis.axvspan(*counted, color=GREEN, alpha=0.08, lw=0, label="counts as warned")
@@ -106,7 +111,11 @@ def day_against_night(evidence: Evidence) -> Figure:
 
 @as_png
 def trace(
-    slots: pd.DataFrame, episodes: pd.DataFrame, alarms: pd.DataFrame, preparation: Preparation
+    slots: pd.DataFrame,
+    episodes: pd.DataFrame,
+    alarms: pd.DataFrame,
+    names: list[tuple[str, str]],
+    preparation: Preparation,
 ) -> Figure:
     """Glucose above; below it one lane of alarms for each model and event."""
     figure = new_figure(3.9)
@@ -118,7 +127,8 @@ def trace(
         for episode in episodes.itertuples():
             end = episode.time + pd.Timedelta(minutes=episode.duration_min)
             axis.axvspan(episode.time, end, color=shades[episode.event], alpha=0.28, lw=0)
-    for event in EVENTS:
+    events = sorted({event for _, event in names}, reverse=True)
+    for event in events:
         glucose.axhline(preparation.limit(event), color=shades[event], lw=0.8, ls="--")
     glucose.plot(
         slots["time"], slots["observed_mg_dl"].where(slots["is_kept"]), ".-", c=INK, ms=1.5, lw=0.9
@@ -126,7 +136,6 @@ def trace(
     glucose.plot(slots["time"], slots["observed_mg_dl"].mask(slots["is_kept"]), ".", c=GREY, ms=1.5)
     glucose.set(ylabel="mg/dL", xlim=(slots["time"].iloc[0], slots["time"].iloc[-1]))
 
-    names = [(model, event) for event in EVENTS for model in alarms["model"].cat.categories[::-1]]
     for lane, (model, event) in enumerate(names):
         own = alarms[(alarms["model"] == model) & (alarms["event"] == event)]
         for verdict, mark in _ALARM_MARKS.items():
@@ -138,9 +147,8 @@ def trace(
         dates.ConciseDateFormatter(lanes.xaxis.get_major_locator(), show_offset=False)
     )
     handles = [
-        Patch(color=RED, alpha=0.28, label="low episode"),
-        Patch(color=ORANGE, alpha=0.28, label="high episode"),
-        Patch(color="#e9edf3", label="night"),
+        *(Patch(color=shades[e], alpha=0.28, label=EVENT_NAMES[e].lower()) for e in events),
+        Patch(color="#e9edf3", label="asleep"),
         *(Line2D([], [], ls="", **mark) for mark in _ALARM_MARKS.values()),
     ]
     figure.legend(handles=handles, loc="outside lower center", ncols=6)

@@ -5,7 +5,6 @@ import pandas as pd
 from glyco_pipeline.reports import alarm_figures
 from glyco_pipeline.reports.alarm_verdict import NOUNS, compared_models
 from glyco_pipeline.reports.blocks import Block, Evidence, Figure, Folded, Table, Text
-from glyco_pipeline.settings import EVENTS
 
 _MOST_TRACES = 16
 _TRACE_SPAN = pd.Timedelta(days=2)
@@ -13,7 +12,7 @@ _TRACE_SPAN = pd.Timedelta(days=2)
 
 def per_patient(evidence: Evidence) -> list[Block]:
     blocks: list[Block] = []
-    for event in EVENTS:
+    for event in evidence.events:
         model, trend = (evidence.scores(name, event) for name in (evidence.study, "trend"))
         columns = {
             "Episodes scored": (model, "scored_episodes", ".0f"),
@@ -25,7 +24,7 @@ def per_patient(evidence: Evidence) -> list[Block]:
             "Trend: warned": (trend, "warned_episodes", ".0f"),
             "Trend: false alarms a day": (trend, "false_alarms_per_day", ".2f"),
             "Trend: warning F1": (trend, "warning_f1", ".3f"),
-            "Published F1": (model, "published_f1", ".3f"),
+            "ROC AUC": (model, "roc_auc", ".3f"),
             "Average precision": (model, "average_precision", ".3f"),
         }
         rows = [
@@ -47,7 +46,10 @@ def per_patient(evidence: Evidence) -> list[Block]:
 
 
 def ranking_and_timing(evidence: Evidence) -> list[Block]:
-    horizons = evidence.cohort.preparation.horizons_min
+    horizons, ahead = (
+        sorted(evidence.tables["metrics"]["horizon_min"].unique()),
+        evidence.alarm_horizon_min,
+    )
     columns = {
         "ROC AUC": "roc_auc",
         "Average precision": "average_precision",
@@ -56,7 +58,7 @@ def ranking_and_timing(evidence: Evidence) -> list[Block]:
         "Specificity": "specificity",
     }
     pooled, by_horizon = [], []
-    for event in EVENTS:
+    for event in evidence.events:
         for model in compared_models(evidence):
             labels, scores = {"Event": NOUNS[event], "Alarm": model}, evidence.scores(model, event)
             cells = {name: scores.text(metric) for name, metric in columns.items()}
@@ -76,9 +78,9 @@ def ranking_and_timing(evidence: Evidence) -> list[Block]:
             "scores keep only those where it is not yet. The threshold rule ranks windows by the "
             "reading, and the trend rule by its projection; their Brier score is of a yes or no."
         ),
-        Table(f"Per window, {horizons[-1]} minutes ahead, pooled.", pooled, 2, key="window_scores"),
+        Table(f"Per window, {ahead} minutes ahead, pooled.", pooled, 2, key="window_scores"),
         Figure(
-            f"Precision against recall per window, {horizons[-1]} minutes ahead.",
+            f"Precision against recall per window, {ahead} minutes ahead.",
             alarm_figures.precision_recall(evidence),
             key="precision_recall",
         ),
@@ -104,25 +106,25 @@ def _busiest_start(slots: pd.DataFrame, episodes: pd.DataFrame) -> pd.Timestamp:
 
 def traces(evidence: Evidence) -> list[Block]:
     shown = evidence.scored_patients[:_MOST_TRACES]
-    episodes, alarms = evidence.tables["episodes"], evidence.tables["alarms"]
-    episodes = episodes[episodes["model"] == "trend"]  # episodes are the same for every model
+    episodes = evidence.main_rows("episodes", ["trend"])  # they are the same for every model
     models = [evidence.study, "trend"]
-    alarms = alarms[(alarms["trained_on"] == "all") & alarms["model"].isin(models)]
-    alarms = alarms.astype({"model": pd.CategoricalDtype(models)})
+    alarms = evidence.main_rows("alarms", models)
+    lanes = [(model, event) for event in evidence.events for model in reversed(models)]
     blocks: list[Block] = [
         Text(
-            "Each patient's two days with the most episodes, a low counting three times. Grey "
+            "Each patient's two days with the most scored episodes, a low counting three times. Grey "
             "readings lie in dropped periods."
             + (f" The first {len(shown)} patients." if shown != evidence.scored_patients else "")
         )
     ]
     for patient, slots in evidence.cohort.only(shown).table("slots").groupby("patient_id"):
         own_episodes = episodes[episodes["patient_id"] == patient]
-        start = _busiest_start(slots, own_episodes)
+        start = _busiest_start(slots, own_episodes[own_episodes["is_scored"]])
         picture = alarm_figures.trace(
             slots[slots["time"].between(start, start + _TRACE_SPAN)],
             own_episodes,
             alarms[alarms["patient_id"] == patient],
+            lanes,
             evidence.cohort.preparation,
         )
         figure = Figure(f"Glucose, episodes and alarms from {start:%Y-%m-%d}.", picture)

@@ -4,15 +4,15 @@ import pandas as pd
 
 from glyco_pipeline.reports.blocks import Block, Evidence, Folded, Scores, Table, Text
 from glyco_pipeline.scoring.event_metrics import SHORT_NOTICE
-from glyco_pipeline.settings import EVENTS, SLOT_MIN
+from glyco_pipeline.settings import SLOT_MIN
 
 NOUNS = {"hypo": "lows", "hyper": "highs"}
 # With fewer, a tie goes all one way by chance more often than one time in twenty.
 _LEAST_PATIENTS_FOR_A_CLAIM = 6
 
 
-def compared_models(evidence: Evidence) -> tuple[str, ...]:
-    return evidence.study, "trend", "threshold"
+def compared_models(evidence: Evidence, rivals: tuple[str, ...] = ()) -> tuple[str, ...]:
+    return evidence.study, *rivals, "trend", "threshold"
 
 
 def _comparison(model: Scores, trend: Scores, patients: int) -> str:
@@ -32,20 +32,20 @@ def _comparison(model: Scores, trend: Scores, patients: int) -> str:
 def verdict(evidence: Evidence) -> list[str]:
     notice = evidence.scoring.min_lead_slots * SLOT_MIN
     sentences = []
-    for event in EVENTS:
+    for event in evidence.events:
         model, trend = (evidence.scores(name, event) for name in (evidence.study, "trend"))
-        noun = NOUNS[event]
+        noun = NOUNS[event] if evidence.period == "all" else f"night {NOUNS[event]}"
         false_alarms = [one.text("false_alarms_per_day", ".2f") for one in (model, trend)]
         if not model.value("scored_episodes") > 0:
             sentences.append(
-                f"{noun.title()}: there were no {noun} to warn of, so recall and F1 are undefined. "
+                f"{noun.capitalize()}: there were no {noun} to warn of, so recall and F1 are undefined. "
                 f"The model raised {false_alarms[0]} false alarms a day, and the trend rule "
                 f"{false_alarms[1]}."
             )
             continue
         lead = model.value("median_lead_min")
         sentences.append(
-            f"{noun.title()}: the model warned of {model.text('warned_episodes', ',.0f')} of "
+            f"{noun.capitalize()}: the model warned of {model.text('warned_episodes', ',.0f')} of "
             f"{model.text('scored_episodes', ',.0f')} {noun} "
             f"({model.text('warning_recall', '.0%')}) at least {notice} minutes ahead"
             + ("" if pd.isna(lead) else f" (median {lead:g})")
@@ -68,18 +68,19 @@ def warning_cells(scores: Scores, suffix: str = "") -> dict[str, str]:
     }
 
 
-def _warning_rows(evidence: Evidence, suffix: str) -> list[dict[str, str]]:
+def _warning_rows(evidence: Evidence, rivals: tuple[str, ...], suffix: str) -> list[dict[str, str]]:
     return [
         {"Event": NOUNS[event], "Alarm": model}
         | warning_cells(evidence.scores(model, event), suffix)
-        for event in EVENTS
-        for model in compared_models(evidence)
+        for event in evidence.events
+        for model in compared_models(evidence, rivals)
     ]
 
 
-def verdict_blocks(evidence: Evidence) -> list[Block]:
+def verdict_blocks(evidence: Evidence, rivals: tuple[str, ...] = ()) -> list[Block]:
     rules, limits = evidence.scoring, evidence.cohort.preparation
     least, most = rules.min_lead_slots * SLOT_MIN, rules.max_lead_slots * SLOT_MIN
+    high = f", and a high as long above {limits.hyper_mg_dl}" * ("hyper" in evidence.events)
     short = (
         "The same alarms, counting 5 minutes' notice as a warning, as much of the literature does"
     )
@@ -87,15 +88,18 @@ def verdict_blocks(evidence: Evidence) -> list[Block]:
         Table(
             f"Warnings {least} to {most} minutes ahead, pooled over patients whom the model never "
             "saw. In brackets, 95% bootstrap intervals over patients. A dash means undefined.",
-            _warning_rows(evidence, ""),
+            _warning_rows(evidence, rivals, ""),
             label_columns=2,
             key="early_warning_score",
         ),
         Text(
             f"A low is {rules.run_slots * SLOT_MIN} minutes or more below {limits.hypo_mg_dl} "
-            f"mg/dL, and a high as long above {limits.hyper_mg_dl}. The trend rule sounds when the "
+            f"mg/dL{high}. The trend rule sounds when the "
             "last 15 minutes' change, repeated, would cross the limit. The threshold rule waits "
             "for the crossing, so it can never warn."
         ),
-        Folded(short, [Table("Pooled over patients.", _warning_rows(evidence, SHORT_NOTICE), 2)]),
+        Folded(
+            short,
+            [Table("Pooled over patients.", _warning_rows(evidence, rivals, SHORT_NOTICE), 2)],
+        ),
     ]

@@ -7,7 +7,7 @@ from typing import Any
 import pandas as pd
 
 from glyco_pipeline.readers.files import POOLED_ID
-from glyco_pipeline.settings import Scoring
+from glyco_pipeline.settings import EVENTS, Scoring
 from glyco_pipeline.store.warehouse import Cohort
 
 DISCLAIMER = "Research software, not a medical device. Do not use it to make treatment decisions."
@@ -35,18 +35,40 @@ class Evidence:
         keys = ["model", "event", "trained_on", "period"]
         return dict(iter(self.tables["metrics"].groupby(keys)))
 
+    @cached_property
+    def events(self) -> list[str]:
+        return [event for event in EVENTS if any(key[1] == event for key in self._metrics)]
+
+    @cached_property
+    def period(self) -> str:
+        """The study's whole scope: all, or night."""
+        return "all" if any(key[3] == "all" for key in self._metrics) else "night"
+
+    @cached_property
+    def alarm_horizon_min(self) -> int:
+        return int(self.tables["metrics"].query("metric == 'warning_f1'")["horizon_min"].max())
+
+    def trained_on(self, model: str) -> str:
+        """That of the model's main version: all, if it has one."""
+        return "all" if any(key[::2] == (model, "all") for key in self._metrics) else self.period
+
+    def main_rows(self, table: str, models: list[str]) -> pd.DataFrame:
+        rows = self.tables[table]
+        main = {model: self.trained_on(model) for model in models}
+        return rows[rows["trained_on"] == rows["model"].map(main)]
+
     def scores(
         self,
         model: str,
         event: str,
-        period: str = "all",
-        trained_on: str = "all",
+        period: str | None = None,
+        trained_on: str | None = None,
         horizon_min: int | None = None,
     ) -> "Scores":
-        """One series of metrics, by default at the longest horizon."""
-        metrics = self.tables["metrics"]
-        rows = self._metrics.get((model, event, trained_on, period), metrics.iloc[:0])
-        return Scores(rows[rows["horizon_min"] == (horizon_min or rows["horizon_min"].max())])
+        """One series of metrics: by default the main model's, at the alarm's horizon."""
+        key = model, event, trained_on or self.trained_on(model), period or self.period
+        rows = self._metrics.get(key, self.tables["metrics"].iloc[:0])
+        return Scores(rows[rows["horizon_min"] == (horizon_min or self.alarm_horizon_min)])
 
 
 @dataclass(frozen=True)

@@ -25,7 +25,9 @@ _STYLE = {
 
 
 def model_colour(model: str) -> str:
-    return {"trend": ORANGE, "threshold": GREY}.get(model, BLUE)
+    return {"trend": ORANGE, "threshold": GREY, "logistic": GREEN, "autoregressive": RED}.get(
+        model, BLUE
+    )
 
 
 def new_figure(height_inches: float) -> Figure:

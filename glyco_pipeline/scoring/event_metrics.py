@@ -86,12 +86,15 @@ def totals(counts: pd.DataFrame, rules: Scoring) -> pd.DataFrame:
     )
 
 
-def resampled_rates(counts: pd.DataFrame, rules: Scoring, seed: int) -> pd.DataFrame:
-    """Pooled rates for each resample of patients. One seed pairs the resamples of two models."""
-    patients = len(counts)
-    times_drawn = np.random.default_rng(seed).multinomial(
-        patients, np.full(patients, 1 / patients), size=rules.bootstrap_samples
-    )
-    pooled = pd.DataFrame(times_drawn @ counts.to_numpy(), columns=counts.columns)
+def draw_patients(patients: int, rules: Scoring, seed: int) -> np.ndarray:
+    """How often each resample holds each patient. One seed pairs the resamples of two models."""
+    chances = np.full(patients, 1 / patients)
+    drawn = np.random.default_rng(seed).multinomial(patients, chances, rules.bootstrap_samples)
     # One patient resamples only to themselves, which says nothing about spread.
-    return rates(pooled, rules) * (1 if patients > 1 else np.nan)
+    return drawn * (patients > 1)
+
+
+def resampled_rates(counts: pd.DataFrame, rules: Scoring, seed: int) -> pd.DataFrame:
+    """Pooled rates for each resample of patients."""
+    pooled = draw_patients(len(counts), rules, seed) @ counts.to_numpy()
+    return rates(pd.DataFrame(pooled, columns=counts.columns), rules)

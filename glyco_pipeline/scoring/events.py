@@ -4,15 +4,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from glyco_pipeline.prepare.grid import runs
 from glyco_pipeline.settings import Scoring
-
-
-def runs(flags: np.ndarray, min_length: int) -> tuple[np.ndarray, np.ndarray]:
-    """Starts and exclusive ends of the runs of at least `min_length` true flags."""
-    edges = np.flatnonzero(np.diff(flags.astype(np.int8), prepend=0, append=0))
-    starts, ends = edges[::2], edges[1::2]
-    is_long = ends - starts >= min_length
-    return starts[is_long], ends[is_long]
 
 
 def find_episodes(is_beyond: np.ndarray, run_slots: int) -> tuple[np.ndarray, np.ndarray]:

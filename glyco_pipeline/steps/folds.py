@@ -5,18 +5,17 @@ from dataclasses import asdict
 from pathlib import Path
 from typing import Any
 
-import pandas as pd
-
 from glyco_pipeline.errors import InputError
 from glyco_pipeline.prepare.splits import Fold
 from glyco_pipeline.project import Project
+from glyco_pipeline.steps.clinical import clinical_step
 from glyco_pipeline.steps.manifest import patient_files
 from glyco_pipeline.steps.patients import prepared_step
 from glyco_pipeline.steps.warehouse import included_patients, open_cohort, warehouse_step
 from glyco_pipeline.store.artifacts import Sources, Stamp, Step
 from glyco_pipeline.store.atomic import write_json
 from glyco_pipeline.store.tables import write_frame
-from glyco_pipeline.studies.base import Study, Training
+from glyco_pipeline.studies.base import Context, Study
 
 log = logging.getLogger(__name__)
 
@@ -66,6 +65,16 @@ def data_versions(project: Project, patients: list[str]) -> dict[str, str]:
     return {patient: prepared_step(project, patient).version for patient in patients}
 
 
+def _fold_sources(project: Project, study: Study, patients: list[str]) -> Sources:
+    clinical = clinical_step(project).sources if study.folds_use_clinical else {}
+    recorded = sources_of(project, patients)
+    return {patient: files | clinical.get(patient, {}) for patient, files in recorded.items()}
+
+
+def context_of(project: Project, study: Study, is_production: bool = False) -> Context:
+    return Context(project.settings.for_study(study.name), project.settings.seed, is_production)
+
+
 def model_settings(project: Project, study: Study) -> dict[str, Any]:
     settings = project.settings
     return {
@@ -79,11 +88,11 @@ def model_settings(project: Project, study: Study) -> dict[str, Any]:
 def model_step(project: Project, study: Study, fold: Fold) -> Step:
     """Depends on the training patients alone: a change to a held-out one retrains nothing."""
     settings = project.settings
+    clinical = clinical_step(project).version if study.folds_use_clinical else None
 
     def build(draft: Path) -> dict[str, Any]:
-        training = Training(settings.for_study(study.name), settings.seed, is_production=False)
         with open_cohort(project, fold.training) as cohort:
-            summary = study.train(cohort, training, draft)
+            summary = study.train(cohort, context_of(project, study), draft)
         return {
             "study": study.name,
             "fold": fold.name,
@@ -97,8 +106,8 @@ def model_step(project: Project, study: Study, fold: Fold) -> Step:
         folder=project.home.fold(study.name, settings.profile, fold.name) / "models",
         revision=study.revision,
         settings=model_settings(project, study),
-        inputs=data_versions(project, fold.training),
-        sources=sources_of(project, fold.training),
+        inputs=[data_versions(project, fold.training), clinical],
+        sources=_fold_sources(project, study, fold.training),
         build=build,
     )
 
@@ -108,8 +117,7 @@ def predictions_step(project: Project, study: Study, fold: Fold) -> Step:
 
     def build(draft: Path) -> dict[str, Any]:
         with open_cohort(project, fold.held_out) as cohort:
-            parts = [study.predict(model.folder, cohort), study.baselines(cohort)]
-        predictions = pd.concat(parts, ignore_index=True)
+            predictions = study.predict_with_baselines(model.folder, cohort)
         write_frame(draft, "predictions", predictions)
         return {"study": study.name, "fold": fold.name, "rows": len(predictions)}
 
@@ -120,6 +128,6 @@ def predictions_step(project: Project, study: Study, fold: Fold) -> Step:
         revision=study.revision,
         settings=model.settings,
         inputs=[model.version, model.require().outputs, data_versions(project, fold.held_out)],
-        sources=sources_of(project, fold.training + fold.held_out),
+        sources=_fold_sources(project, study, fold.training + fold.held_out),
         build=build,
     )

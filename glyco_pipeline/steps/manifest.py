@@ -7,7 +7,7 @@ from typing import Any
 
 from glyco_pipeline.errors import UnreadableFile
 from glyco_pipeline.project import Project
-from glyco_pipeline.readers.files import find_files, load_file, read_file
+from glyco_pipeline.readers.files import load_file, read_file
 from glyco_pipeline.readers.options import Reading
 from glyco_pipeline.store.artifacts import OutOfDate, Sources, Stamp, Step, read_stamp
 from glyco_pipeline.store.atomic import sha256
@@ -44,7 +44,7 @@ def _describe_file(name: str, path: Path, options: Reading) -> dict[str, Any]:
 def manifest_step(project: Project) -> Step:
     options = project.settings.reading
     settings = {"reading": options.model_dump(mode="json")}
-    paths = find_files(project.raw)
+    paths = project.raw_files()
     hashes = {name: content_hash(path, options) for name, path in paths.items()}
 
     def build(_: Path) -> dict[str, Any]:

@@ -1,7 +1,6 @@
 """Per patient: the validated recording, then its slots, periods and windows."""
 
 import hashlib
-from dataclasses import asdict
 from functools import lru_cache
 from pathlib import Path
 from typing import Any
@@ -16,25 +15,11 @@ from glyco_pipeline.readers.options import Reading
 from glyco_pipeline.readers.recording import STREAMS, RawFile, Recording
 from glyco_pipeline.readers.summary import summarize
 from glyco_pipeline.steps.manifest import READER_REVISION, patient_files, read_manifest
-from glyco_pipeline.store import contracts
+from glyco_pipeline.steps.validation import publish_if_valid
 from glyco_pipeline.store.artifacts import OutOfDate, Stamp, Step, fingerprint
-from glyco_pipeline.store.tables import read_frame, write_table
+from glyco_pipeline.store.tables import read_frame
 
 PREPARATION_REVISION = 1
-
-
-def _publish_if_valid(draft: Path, tables: dict[str, pd.DataFrame]) -> dict[str, Any]:
-    """Write the tables only if all meet their contracts. The outcomes are kept either way."""
-    outcomes = {name: contracts.validate(name, frame) for name, frame in tables.items()}
-    failures = [str(one) for found in outcomes.values() for one in found if not one.passed]
-    if not failures:
-        for name, frame in tables.items():
-            write_table(draft, name, frame)
-    return {
-        "contracts": {name: [asdict(one) for one in found] for name, found in outcomes.items()},
-        "refusal": f"failed its contract: {'; '.join(failures)}" if failures else None,
-        "rows": {name: len(frame) for name, frame in tables.items()},
-    }
 
 
 @lru_cache(maxsize=1)
@@ -81,7 +66,7 @@ def recording_step(project: Project, patient: str) -> Step:
 
     def build(draft: Path) -> dict[str, Any]:
         recording = _read_patient(project, patient, files)
-        return _publish_if_valid(draft, recording.tables) | {
+        return publish_if_valid(draft, recording.tables) | {
             "summary": summarize(recording),
             "weight_kg": recording.weight_kg,
             "is_simulated": recording.is_simulated,
@@ -111,7 +96,7 @@ def prepared_step(project: Project, patient: str) -> Step:
         glucose, sleep = (read_frame(source.folder, name) for name in ("glucose", "sleep"))
         tables = prepare_patient(patient, glucose, sleep, preparation)
         dropped = int((~tables["periods"]["is_kept"]).sum())
-        return _publish_if_valid(draft, tables) | {"periods_dropped": dropped}
+        return publish_if_valid(draft, tables) | {"periods_dropped": dropped}
 
     hashes = sorted(set(source.sources[patient].values()))
     return Step(

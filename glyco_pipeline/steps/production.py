@@ -11,17 +11,18 @@ from typing import Any
 
 import pandas as pd
 
+from glyco_pipeline.errors import InputError
 from glyco_pipeline.prepare.splits import embargo
 from glyco_pipeline.project import Project
 from glyco_pipeline.reports.model_card import model_card
 from glyco_pipeline.scoring import drift
-from glyco_pipeline.settings import SLOTS_PER_DAY, Preparation
-from glyco_pipeline.steps.folds import data_versions, model_settings, sources_of
+from glyco_pipeline.settings import SLOTS_PER_DAY
+from glyco_pipeline.steps.folds import context_of, data_versions, model_settings, sources_of
 from glyco_pipeline.steps.warehouse import included_patients, open_cohort, warehouse_step
 from glyco_pipeline.store.artifacts import Stamp, Step, code_version, ensure, is_whole
 from glyco_pipeline.store.registry import Registry
 from glyco_pipeline.store.warehouse import Cohort
-from glyco_pipeline.studies.base import Study, Training
+from glyco_pipeline.studies.base import Study
 
 
 def _since(rows: pd.DataFrame, starts: dict[str, str]) -> pd.DataFrame:
@@ -43,16 +44,18 @@ def production_step(project: Project, study: Study) -> Step:
     fraction = settings.promotion.reserve_fraction
 
     def build(draft: Path) -> dict[str, Any]:
-        training = Training(settings.for_study(study.name), settings.seed, is_production=True)
+        context = context_of(project, study, is_production=True)
         with open_cohort(project, patients) as cohort:
             starts = _reserve_starts(cohort, fraction)
             gap = embargo(cohort.preparation)
             seen = replace(cohort, before={patient: at - gap for patient, at in starts.items()})
-            models = study.train(seen, training, draft)
+            models = study.train(seen, context, draft)
+            if not models:
+                raise InputError("no production model: the data before the reserve has no event")
             reserved_from = {patient: at.isoformat() for patient, at in starts.items()}
-            predictions = pd.concat([study.predict(draft, cohort), study.baselines(cohort)])
+            predictions = study.predict_with_baselines(draft, cohort)
             qualities = {
-                model: study.quality(rows, cohort)
+                model: study.quality(rows, cohort, context)
                 for model, rows in _since(predictions, reserved_from).groupby("model")
             }
             last = cohort.table("windows").groupby("patient_id")["time"].max()
@@ -95,11 +98,12 @@ def register(project: Project, study: Study, run_id: str) -> tuple[str, Stamp]:
         return production_step(project, study).folder.name, stamp
 
 
-def _asks_the_same(first: Stamp, second: Stamp) -> bool:
+def _asks_the_same(study: Study, first: Stamp, second: Stamp) -> bool:
     """Whether two models take the same windows and answer the same question."""
-    one, other = (Preparation(**stamp.settings["preparation"]) for stamp in (first, second))
     shape = ("window_slots", "horizon_slots", "hypo_mg_dl", "hyper_mg_dl")
-    return all(getattr(one, name) == getattr(other, name) for name in shape)
+    keys = [("preparation", name) for name in shape]
+    keys += [(study.name, name) for name in study.question_settings]
+    return all(first.settings[part][name] == second.settings[part][name] for part, name in keys)
 
 
 def _judge(project: Project, study: Study, candidate: str, current: str) -> tuple[bool, str]:
@@ -108,7 +112,7 @@ def _judge(project: Project, study: Study, candidate: str, current: str) -> tupl
     if current not in versions or not is_whole(registry.folder(current), versions[current]):
         return True, f"the files of {current} are missing or damaged"
     new, old = versions[candidate], versions[current]
-    if not _asks_the_same(new, old):
+    if not _asks_the_same(study, new, old):
         return False, f"its windows or limits differ from {current}'s, so they cannot be compared"
     with open_cohort(project, list(new.sources)) as cohort:
         groups = cohort.table("patients").set_index("patient_id")["group_id"]
@@ -123,7 +127,9 @@ def _judge(project: Project, study: Study, candidate: str, current: str) -> tupl
             _since(study.predict(registry.folder(version), cohort), unseen_from)
             for version in (candidate, current)
         ]
-        new_score, old_score = (study.quality(rows, cohort) for rows in unseen)
+        new_score, old_score = (
+            study.quality(rows, cohort, context_of(project, study)) for rows in unseen
+        )
     if math.isnan(new_score) or math.isnan(old_score):
         return False, f"the data that neither it nor {current} has seen holds no event to score"
     slots = len(unseen[0].drop_duplicates(["patient_id", "time"]))

@@ -10,7 +10,7 @@ import pandas as pd
 from glyco_pipeline.prepare.splits import Fold
 from glyco_pipeline.project import Project
 from glyco_pipeline.reports.blocks import Evidence
-from glyco_pipeline.steps.folds import current_folds, model_step, predictions_step
+from glyco_pipeline.steps.folds import context_of, current_folds, model_step, predictions_step
 from glyco_pipeline.steps.manifest import read_manifest, set_aside_files
 from glyco_pipeline.steps.warehouse import open_cohort, warehouse_step
 from glyco_pipeline.store.artifacts import OutOfDate, Step, code_version, now
@@ -56,7 +56,9 @@ def metrics_step(project: Project, study: Study) -> Step:
 
     def build(draft: Path) -> dict[str, Any]:
         with open_cohort(project, finished.patients) as cohort:
-            tables = study.evaluate(finished.predictions(), cohort, settings.scoring, settings.seed)
+            tables = study.evaluate(
+                finished.predictions(), cohort, context_of(project, study), settings.scoring
+            )
         for name, table in tables.items():
             write_frame(draft, name, table)
         return {"study": study.name, "folds": len(finished.folds), "of_folds": finished.total}
@@ -111,6 +113,6 @@ def report_step(project: Project, study: Study) -> Step:
         revision=REPORT_REVISION,
         settings={**warehouse.settings, **metrics.settings},
         inputs=[metrics.version, warehouse.version],
-        sources=warehouse.sources,
+        sources=warehouse.sources | metrics.sources,
         build=build,
     )

@@ -15,6 +15,7 @@ from glyco_pipeline.prepare.patient import PREPARED_TABLES
 from glyco_pipeline.prepare.splits import patient_groups
 from glyco_pipeline.project import Project
 from glyco_pipeline.readers.recording import RECORDING_TABLES
+from glyco_pipeline.steps.clinical import clinical_step
 from glyco_pipeline.steps.manifest import read_manifest
 from glyco_pipeline.steps.patients import patient_stamps
 from glyco_pipeline.store import atomic, contracts, warehouse
@@ -62,6 +63,9 @@ def _publish_copy(database: Path, public: Path) -> None:
 def warehouse_step(project: Project) -> Step:
     home, preparation = project.home, project.settings.preparation
     manifest = read_manifest(home)
+    clinical = clinical_step(project).require()
+    if clinical.details["refusal"]:
+        raise InputError(f"the clinical file {clinical.details['refusal']}")
     stamps = {patient: patient_stamps(project, patient) for patient in manifest.details["patients"]}
 
     def build(draft: Path) -> dict[str, Any]:
@@ -79,6 +83,7 @@ def warehouse_step(project: Project) -> Step:
                     for name in names:
                         rows = read_arrow(home.patient(patient) / stage, name)
                         warehouse.append(connection, name, rows)
+            warehouse.append(connection, "clinical", read_arrow(home.clinical, "clinical"))
             readings = connection.sql("SELECT patient_id, time, glucose_mg_dl FROM glucose").df()
             pairs = shared_traces(readings)
             group_of = patient_groups(list(stamps), pairs)
@@ -106,7 +111,7 @@ def warehouse_step(project: Project) -> Step:
         folder=home.warehouse,
         revision=1,
         settings={"preparation": preparation.model_dump(mode="json"), **manifest.settings},
-        inputs=[manifest.version, versions],
+        inputs=[manifest.version, clinical.version, versions],
         sources=manifest.details["patients"],
         also_writes=home.public_warehouse,
         build=build,

@@ -1,11 +1,9 @@
 """Whether the raw folder has changed, has settled, and has work waiting."""
 
 from contextlib import suppress
-from pathlib import Path
 from time import sleep
 
 from glyco_pipeline.project import Project
-from glyco_pipeline.readers.files import find_files
 from glyco_pipeline.steps import production, results
 from glyco_pipeline.steps.manifest import manifest_step
 from glyco_pipeline.store.artifacts import OutOfDate, fingerprint
@@ -13,22 +11,22 @@ from glyco_pipeline.store.registry import Registry
 from glyco_pipeline.studies import STUDIES
 
 
-def snapshot(raw: Path) -> str:
+def snapshot(project: Project) -> str:
     """Changes when a file appears, grows, is rewritten or goes. Reads no contents."""
     files = []
-    for name, path in find_files(raw).items():
+    for name, path in (project.raw_files() | project.clinical_file()).items():
         with suppress(OSError):
             status = path.stat()
             files.append([name, status.st_size, status.st_mtime_ns, status.st_ctime_ns])
-    return fingerprint([str(raw), files])
+    return fingerprint([str(project.raw), files])
 
 
-def wait_until_settled(raw: Path, seconds: float) -> None:
+def wait_until_settled(project: Project) -> None:
     """A half-copied CSV looks like a short one, so unattended runs wait for copying to end."""
-    before, after = None, snapshot(raw)
+    before, after = None, snapshot(project)
     while before != after:
-        sleep(seconds)
-        before, after = after, snapshot(raw)
+        sleep(project.settings.service.settle_seconds)
+        before, after = after, snapshot(project)
 
 
 def is_up_to_date(project: Project) -> bool:

@@ -58,6 +58,10 @@ class Home:
         return self.root / "cohort" / "manifest"
 
     @property
+    def clinical(self) -> Path:
+        return self.root / "cohort" / "clinical"
+
+    @property
     def warehouse(self) -> Path:
         """The pipeline's own copy, which no user's session can lock or alter."""
         return self.root / "cohort" / "warehouse"

@@ -48,6 +48,7 @@ class Cohort:
     patients: list[str]
     preparation: Preparation
     before: dict[str, pd.Timestamp] = field(default_factory=dict)  # hides later rows
+    is_live: bool = False  # new recordings, for which no rule may look at the rest of the night
 
     def only(self, patients: list[str]) -> "Cohort":
         return replace(self, patients=[one for one in self.patients if one in set(patients)])

@@ -8,26 +8,28 @@ from glyco_pipeline.scoring.baselines import baseline_predictions
 from glyco_pipeline.scoring.outcomes import judge_decisions
 from glyco_pipeline.settings import SLOTS_PER_DAY, Scoring
 from glyco_pipeline.store.warehouse import Cohort
+from glyco_pipeline.studies.base import Context
 
 QUALITY_NAME = "mean average precision of lows and highs"
 
 
-def baselines(cohort: Cohort) -> pd.DataFrame:
+def baselines(predictions: pd.DataFrame, cohort: Cohort) -> pd.DataFrame:
+    """The rules, at just the slots and for just the events that the study predicts."""
     by_patient = cohort.table("slots").groupby("patient_id")
     frames = [baseline_predictions(slots, cohort.preparation) for _, slots in by_patient]
-    return pd.concat(frames, ignore_index=True)
+    return pd.concat(frames).merge(predictions[["patient_id", "time", "event"]].drop_duplicates())
 
 
 def evaluate(
-    predictions: pd.DataFrame, cohort: Cohort, rules: Scoring, seed: int
+    predictions: pd.DataFrame, cohort: Cohort, context: Context, rules: Scoring
 ) -> dict[str, pd.DataFrame]:
     from glyco_pipeline.scoring.alarm_evaluation import evaluate_alarms
 
     slots, windows = cohort.table("slots"), cohort.table("windows")
-    return evaluate_alarms(predictions, slots, windows, cohort.preparation, rules, seed)
+    return evaluate_alarms(predictions, slots, windows, cohort.preparation, rules, context.seed)
 
 
-def quality(predictions: pd.DataFrame, cohort: Cohort) -> float:
+def quality(predictions: pd.DataFrame, cohort: Cohort, context: Context) -> float:
     """Average precision at the longest horizon, averaged over the events that occur."""
     from glyco_pipeline.scoring.window_metrics import ranking_metrics
 

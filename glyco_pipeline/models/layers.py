@@ -1,0 +1,66 @@
+"""An LSTM whose copies are stacked along a leading axis and run as batched matrix products.
+
+Weights are plain arrays in Keras's layout, and start from Keras's defaults.
+"""
+
+from typing import Any
+
+import numpy as np
+
+from glyco_pipeline.models.backend import tf
+
+Weights = dict[str, np.ndarray]
+
+
+def glorot(inputs: int, outputs: int, rng: np.random.Generator) -> np.ndarray:
+    limit = np.sqrt(6 / (inputs + outputs))
+    return rng.uniform(-limit, limit, (inputs, outputs))
+
+
+def dense_weights(inputs: int, outputs: int, rng: np.random.Generator) -> Weights:
+    return {"kernel": glorot(inputs, outputs, rng), "bias": np.zeros(outputs)}
+
+
+def lstm_weights(inputs: int, units: int, rng: np.random.Generator) -> Weights:
+    """Orthogonal recurrence, and a forget bias of one."""
+    basis, triangle = np.linalg.qr(rng.normal(size=(4 * units, units)))
+    return {
+        "kernel": glorot(inputs, 4 * units, rng),
+        "recurrent": (basis * np.sign(np.diag(triangle))).T,
+        "bias": np.repeat([0.0, 1.0, 0.0, 0.0], units),
+    }
+
+
+def stack_copies(layers: dict[str, list[Weights]]) -> Weights:
+    return {
+        f"{layer}_{part}": np.stack([copy[part] for copy in copies]).astype(np.float32)
+        for layer, copies in layers.items()
+        for part in copies[0]
+    }
+
+
+def dropout_scale(noise: Any, rate: float) -> Any:
+    """From random 16-bit numbers to factors of 0 or 1 / (1 - rate)."""
+    return tf.cast(noise >= round(rate * 2**16), tf.float32) / (1 - rate)
+
+
+def dense(weights: dict[str, Any], layer: str, inputs: Any) -> Any:
+    return tf.matmul(inputs, weights[f"{layer}_kernel"]) + weights[f"{layer}_bias"][:, None]
+
+
+def lstm(
+    weights: dict[str, Any], layer: str, sequence: list[Any], recurrent_mask: Any = None
+) -> list[Any]:
+    """Each step is [copies or 1, batch, features] in, and [copies, batch, units] out."""
+    outputs: list[Any] = []
+    cell = None
+    for step in sequence:
+        gates = dense(weights, layer, step)
+        if outputs:  # the state starts at zero, so the first step has no recurrent term
+            state = outputs[-1] if recurrent_mask is None else outputs[-1] * recurrent_mask
+            gates += tf.matmul(state, weights[f"{layer}_recurrent"])
+        admit, forget, candidate, emit = tf.split(gates, 4, axis=-1)
+        update = tf.sigmoid(admit) * tf.tanh(candidate)
+        cell = update if cell is None else tf.sigmoid(forget) * cell + update
+        outputs.append(tf.sigmoid(emit) * tf.tanh(cell))
+    return outputs

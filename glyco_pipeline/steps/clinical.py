@@ -1,0 +1,55 @@
+"""The optional clinical file, as validated Parquet."""
+
+import logging
+from pathlib import Path
+from typing import Any
+
+import pandas as pd
+
+from glyco_pipeline.errors import InputError
+from glyco_pipeline.project import Project
+from glyco_pipeline.readers.clinical import read_clinical
+from glyco_pipeline.readers.files import load_file
+from glyco_pipeline.steps.manifest import content_hash, patient_files
+from glyco_pipeline.steps.validation import publish_if_valid
+from glyco_pipeline.store import contracts
+from glyco_pipeline.store.artifacts import Step
+
+log = logging.getLogger(__name__)
+
+
+def _read(project: Project, path: Path, patients: list[str]) -> tuple[pd.DataFrame, list[str]]:
+    """Rows of people without a recording are not stored."""
+    options = project.settings.reading.model_copy(update={"ignore": []})
+    rows, warnings = read_clinical(load_file(path.name, path, options), options)
+    listed = set(rows["patient_id"])
+    if patients and not listed & set(patients):
+        raise InputError(f"{path.name}: no id in it is in the cohort, whose first is {patients[0]}")
+    if absent := [patient for patient in patients if patient not in listed]:
+        warnings.append(f"{path.name} has no row for {', '.join(absent)}; theirs are imputed")
+    return rows[rows["patient_id"].isin(patients)], warnings
+
+
+def clinical_step(project: Project) -> Step:
+    options, patients = project.settings.reading, list(patient_files(project.home))
+    files = {name: content_hash(path, options) for name, path in project.clinical_file().items()}
+
+    def build(draft: Path) -> dict[str, Any]:
+        rows, warnings = pd.DataFrame(), []
+        if project.clinical:
+            rows, warnings = _read(project, project.clinical, patients)
+        for warning in warnings:
+            log.warning("%s", warning)
+        tables = {"clinical": contracts.conform("clinical", rows)}
+        return publish_if_valid(draft, tables) | {"warnings": warnings}
+
+    return Step(
+        kind="clinical",
+        label="clinical table",
+        folder=project.home.clinical,
+        revision=1,
+        settings={"encoding": options.encoding},
+        inputs=[files, patients] if files else None,
+        sources=dict.fromkeys(patients, files) if files else {},
+        build=build,
+    )

@@ -1,0 +1,24 @@
+"""The gate between a step's frames and its Parquet files."""
+
+from dataclasses import asdict
+from pathlib import Path
+from typing import Any
+
+import pandas as pd
+
+from glyco_pipeline.store import contracts
+from glyco_pipeline.store.tables import write_table
+
+
+def publish_if_valid(draft: Path, tables: dict[str, pd.DataFrame]) -> dict[str, Any]:
+    """Write the tables only if all meet their contracts. The outcomes are kept either way."""
+    outcomes = {name: contracts.validate(name, frame) for name, frame in tables.items()}
+    failures = [str(one) for found in outcomes.values() for one in found if not one.passed]
+    if not failures:
+        for name, frame in tables.items():
+            write_table(draft, name, frame)
+    return {
+        "contracts": {name: [asdict(one) for one in found] for name, found in outcomes.items()},
+        "refusal": f"failed its contract: {'; '.join(failures)}" if failures else None,
+        "rows": {name: len(frame) for name, frame in tables.items()},
+    }
