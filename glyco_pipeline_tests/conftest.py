@@ -3,9 +3,8 @@ import sys
 
 import absl.logging
 import pytest
-from filelock import FileLock
 
-from glyco_pipeline_tests.helpers import Site
+from glyco_pipeline_tests.helpers import Site, once
 
 # TensorFlow's logger closes the stream it first saw, pytest's, when Dagster resets logging.
 absl.logging.get_absl_handler().python_handler.stream = sys.__stderr__
@@ -13,15 +12,7 @@ absl.logging.get_absl_handler().python_handler.stream = sys.__stderr__
 
 @pytest.fixture(scope="session")
 def finished_site(tmp_path_factory):
-    """Three simulated patients run to the end, once for all workers. Do not change it."""
-    base = tmp_path_factory.getbasetemp()
-    folder = (base.parent if base.name.startswith("popen-gw") else base) / "finished"
-    site = Site(folder / "home")
-    with FileLock(folder / "lock"):
-        if not (folder / "done").exists():
-            site.add_patients(3).run()
-            (folder / "done").touch()
-    return site
+    return once(tmp_path_factory, "finished", lambda site: site.add_patients(3).run())
 
 
 @pytest.fixture

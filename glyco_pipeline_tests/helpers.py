@@ -9,6 +9,7 @@ import duckdb
 import numpy as np
 import pandas as pd
 import pytest
+from filelock import FileLock
 
 from glyco_pipeline.cli import main
 from glyco_pipeline.physiology.demo_cohort import write_cohort
@@ -30,6 +31,19 @@ shared_units = 4
 head_units = 2
 max_epochs = 2
 batch_size = 128
+
+[night_features]
+trees = 5
+network_steps = 3
+hidden_units = 2
+
+[night_attention]
+horizons_min = [30, 120]
+window_slots = 4
+filters = 3
+units = 2
+depth = 1
+max_epochs = 2
 
 [scoring]
 bootstrap_samples = 100
@@ -130,3 +144,15 @@ class Site:
 
     def remade_since(self, before):
         return {name for name, run in self.made_by().items() if before.get(name) != run}
+
+
+def once(tmp_path_factory, name, build):
+    """A site that is built once for all of pytest's workers. Do not change it."""
+    base = tmp_path_factory.getbasetemp()
+    folder = (base.parent if base.name.startswith("popen-gw") else base) / name
+    site = Site(folder / "home")
+    with FileLock(folder / "lock"):
+        if not (folder / "done").exists():
+            build(site)
+            (folder / "done").touch()
+    return site

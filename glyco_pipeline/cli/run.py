@@ -56,7 +56,7 @@ def _run(
 @options.home
 @options.studies
 @click.option("--profile", type=click.Choice(["fast", "published"]), help="[default: fast]")
-@click.option("--fold", "folds", multiple=True, help="Train only this fold. Repeatable.")
+@click.option("--fold", "folds", multiple=True, help="Only this fold, or this patient's. Repeatable.")
 @click.option(
     "--until",
     type=click.Choice(["windows", "report", "production"]),

@@ -112,8 +112,8 @@ def traces(evidence: Evidence) -> list[Block]:
     lanes = [(model, event) for event in evidence.events for model in reversed(models)]
     blocks: list[Block] = [
         Text(
-            "Each patient's two days with the most scored episodes, a low counting three times. Grey "
-            "readings lie in dropped periods."
+            "Each patient's two days with the most scored episodes, a low counting three times. "
+            "Grey readings lie in dropped periods."
             + (f" The first {len(shown)} patients." if shown != evidence.scored_patients else "")
         )
     ]

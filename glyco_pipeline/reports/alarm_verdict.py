@@ -38,9 +38,9 @@ def verdict(evidence: Evidence) -> list[str]:
         false_alarms = [one.text("false_alarms_per_day", ".2f") for one in (model, trend)]
         if not model.value("scored_episodes") > 0:
             sentences.append(
-                f"{noun.capitalize()}: there were no {noun} to warn of, so recall and F1 are undefined. "
-                f"The model raised {false_alarms[0]} false alarms a day, and the trend rule "
-                f"{false_alarms[1]}."
+                f"{noun.capitalize()}: there were no {noun} to warn of, so recall and F1 are "
+                f"undefined. The model raised {false_alarms[0]} false alarms a day, and the trend "
+                f"rule {false_alarms[1]}."
             )
             continue
         lead = model.value("median_lead_min")

@@ -50,8 +50,9 @@ def current_folds(project: Project, study: Study) -> list[Fold]:
 
 
 def find_fold(folds: list[Fold], name: str) -> Fold:
-    for fold in folds:
-        if fold.name == name:
+    """By its name, or by a patient whom it holds out."""
+    for fold in sorted(folds, key=lambda fold: fold.name != name):
+        if fold.name == name or name in fold.held_out:
             return fold
     raise InputError(f"no fold {name!r}; the folds are: {', '.join(one.name for one in folds)}")
 

@@ -6,6 +6,7 @@ import pytest
 from glyco_pipeline.defs import automation
 from glyco_pipeline.defs.build import build_definitions
 from glyco_pipeline.defs.history import open_instance
+from glyco_pipeline.project import recall_project
 from glyco_pipeline.steps import watching
 from glyco_pipeline.store.home import open_home
 
@@ -76,14 +77,14 @@ def test_the_schedule_is_weekly_and_fires_only_on_changed_data(site, instance):
     )
 
 
-def test_an_unattended_run_waits_while_a_file_grows(tmp_path, monkeypatch):
+def test_an_unattended_run_waits_while_a_file_grows(site, monkeypatch):
     chunks, waits = ["a", "ab"], []
 
     def sleep(seconds):
         waits.append(seconds)
         if chunks:
-            (tmp_path / "file.csv").write_text(chunks.pop(0))
+            (site.raw / "file.csv").write_text(chunks.pop(0))
 
     monkeypatch.setattr(watching, "sleep", sleep)
-    watching.wait_until_settled(tmp_path, 60)
+    watching.wait_until_settled(recall_project(open_home(site.home)))
     assert waits == [60, 60, 60]

@@ -64,14 +64,14 @@ def test_killed_in_preparation_and_in_training_it_resumes_to_the_same_result(
     empty_site, finished_site
 ):
     site = empty_site.add_patients(3)
-    run_until_killed(site, "pyarrow.parquet", "write_table", 15)
+    run_until_killed(site, "pyarrow.parquet", "write_table", 16)
     assert_whole(site)
     assert {name for name in site.made_by() if "sim" in name} == {
         "patients/sim-01/recording",
         "patients/sim-01/prepared",
     }
 
-    run_until_killed(site, "numpy", "savez", 8)
+    run_until_killed(site, "numpy", "savez_compressed", 8)
     assert_whole(site)
     before = site.made_by()
     assert [name for name in before if name.endswith("models")] == [

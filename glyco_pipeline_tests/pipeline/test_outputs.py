@@ -28,21 +28,27 @@ def test_the_asset_graph(tmp_path):
         spec.key.to_user_string(): " ".join(sorted(dep.asset_key.path[-1] for dep in spec.deps))
         for spec in specs
     }
+    in_each_study = {
+        "folds": "periods slots windows",
+        "models": "folds windows",
+        "predictions": "models",
+        "metrics": "predictions",
+        "report": "metrics",
+        "production_model": "windows",
+        "promotion": "production_model",
+    }
     assert graph == {
         "cohort_manifest": "",
+        "clinical": "cohort_manifest",
         "raw_files": "cohort_manifest",
         "recordings": "raw_files",
         "prepared": "recordings",
-        "slots": "cohort_manifest prepared",
-        "periods": "cohort_manifest prepared",
-        "windows": "cohort_manifest prepared",
-        "day_night/folds": "periods slots windows",
-        "day_night/models": "folds windows",
-        "day_night/predictions": "models",
-        "day_night/metrics": "predictions",
-        "day_night/report": "metrics",
-        "day_night/production_model": "windows",
-        "day_night/promotion": "production_model",
+        **dict.fromkeys(["slots", "periods", "windows"], "clinical cohort_manifest prepared"),
+        **{
+            f"{study}/{name}": upstream
+            for study in ("day_night", "night_features", "night_attention")
+            for name, upstream in in_each_study.items()
+        },
     }
     assert all(spec.description and spec.group_name != "default" for spec in specs)
     assert not (tmp_path / "home").exists()

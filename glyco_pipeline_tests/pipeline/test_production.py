@@ -70,9 +70,9 @@ def test_versions_are_compared_only_on_what_neither_has_seen(site):
         trained_until.append(cohort.table("windows").groupby("patient_id")["time"].max())
         return STUDY.train(cohort, training, folder)
 
-    def quality(predictions, cohort):
+    def quality(predictions, cohort, context):
         compared_from.append(predictions.groupby("patient_id")["time"].min())
-        return STUDY.quality(predictions, cohort)
+        return STUDY.quality(predictions, cohort, context)
 
     spy = replace(STUDY, train=train, quality=quality)
     release(site, {"promotion": {"reserve_fraction": 0.5}}, spy)

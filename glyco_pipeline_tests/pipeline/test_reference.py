@@ -10,7 +10,7 @@ from glyco_pipeline.readers.files import read_folder
 from glyco_pipeline.reports.blocks import Scores
 from glyco_pipeline.store import contracts, warehouse
 from glyco_pipeline.studies import STUDIES
-from glyco_pipeline.studies.base import Training
+from glyco_pipeline.studies.base import Context
 from glyco_pipeline_tests.helpers import DATA, needs_data
 
 pytestmark = needs_data
@@ -32,7 +32,12 @@ def cohort():
 
 @pytest.fixture(scope="module")
 def scores(cohort):
-    metrics = STUDY.evaluate(STUDY.baselines(cohort), cohort, SETTINGS.scoring, 0)["metrics"]
+    slots = cohort.table("windows")[["patient_id", "time"]]
+    wanted = pd.concat(slots.assign(event=event) for event in ("hypo", "hyper"))
+    context = Context(SETTINGS.for_study("day_night"), seed=0)
+    metrics = STUDY.evaluate(STUDY.baselines(wanted, cohort), cohort, context, SETTINGS.scoring)[
+        "metrics"
+    ]
     pooled = metrics.query("period == 'all' and horizon_min == 30")
     return {key: Scores(rows) for key, rows in pooled.groupby(["event", "model"])}
 
@@ -77,7 +82,7 @@ def test_ranking_by_the_reading_alone(scores):
 
 def test_the_published_network_trains_on_real_windows(cohort, tmp_path):
     short = {"profile": "published", "day_night": {"max_epochs": 2}}
-    training = Training(parse_settings(short).for_study("day_night"), 0, is_production=True)
+    training = Context(parse_settings(short).for_study("day_night"), 0, is_production=True)
     lows, highs = STUDY.train(cohort.only(["2307"]), training, tmp_path)
     assert lows["parameters"] == highs["parameters"] == 561_932
     assert highs["validation_loss"] < 0.5 * 6 * np.log(2)  # half of what a coin would get

@@ -137,7 +137,11 @@ def test_under_dagster_dev_a_dropped_in_file_becomes_a_registered_model(site):
                 f"{url}/graphql", query, {"Content-Type": "application/json"}
             )
             nodes = json.load(urllib.request.urlopen(request))["data"]["assetNodes"]
-            return {node["assetKey"]["path"][-1]: node["staleStatus"] for node in nodes}
+            return {
+                node["assetKey"]["path"][-1]: node["staleStatus"]
+                for node in nodes
+                if not node["assetKey"]["path"][0].startswith("night_")
+            }
 
         wait_for(lambda: set(staleness().values()) == {"FRESH"})
         with open_instance(open_home(site.home)) as instance:

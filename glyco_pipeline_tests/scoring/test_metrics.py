@@ -104,7 +104,7 @@ def test_window_metrics_by_hand():
             "roc_auc_in_range": 1 / 2,
             "average_precision_in_range": 1 / 2,
             "brier_score": (0.01 + 0.36 + 0.36 + 0.01) / 4,
-            "specificity": 1 / 2,
+            **dict.fromkeys(["sensitivity", "specificity", "window_precision", "window_f1"], 1 / 2),
         }
     )
 

@@ -144,9 +144,10 @@ def _night_statistics(evidence: Evidence) -> list[Block]:
     return [
         Text(
             f"{described['has_low'].sum():,} of {len(described):,} nights have a reading below the "
-            "limit. Each pair is one patient's mean over nights with a low and over nights without. "
-            "The tests describe, and are not corrected for their number; a low lowers its night's "
-            "mean by definition. The paper's GVI is left out: as printed it is 1 for any input."
+            "limit. Each pair is one patient's mean over nights with a low and over those "
+            "without. The tests describe, and are not corrected for their number; a low lowers its "
+            "night's mean by definition. The paper's GVI is left out: as printed it is 1 for any "
+            "input."
         ),
         Table("Night statistics, with paired t-tests.", rows, key="night_statistics"),
     ]
@@ -161,9 +162,10 @@ def build_page(evidence: Evidence) -> Page:
         f"{settings.window_slots * SLOT_MIN} minutes of glucose into the chance of a reading below "
         f"the limit. Each horizon has its own network, {models['parameters'].max():,} parameters "
         f"in all. The median fold trained on {models['training_windows'].median():,.0f} windows, "
-        f"and its best epoch was {models['best_epoch'].median():g} of {models['epochs'].median():g}. "
-        "The logistic baseline sees the same window. The autoregressive one forecasts step by "
-        "step, and ranks windows by the lowest point it reaches."
+        f"and its best epoch was {models['best_epoch'].median():g} of "
+        f"{models['epochs'].median():g}. The logistic baseline sees the same window. The "
+        "autoregressive one forecasts step by step, and ranks windows by the lowest point it "
+        "reaches."
     )
     return night_sections.night_page(
         evidence,

@@ -1,4 +1,4 @@
-"""Train, store and apply every arm: learner x sampling x horizon x with or without clinical data."""
+"""Train, store and apply every arm: learner x sampling x horizon x clinical data or not."""
 
 import logging
 from collections import defaultdict

@@ -101,7 +101,8 @@ def build_page(evidence: Evidence) -> Page:
         table_3.insert(
             1,
             Text(
-                "The arms with clinical data were skipped: there is none that varies between training patients. Give it with --clinical."
+                "The arms with clinical data were skipped: there is none that varies "
+                "between training patients. Give it with --clinical."
             ),
         )
     table_4: list[Block] = [
