@@ -16,8 +16,8 @@ def predict(
     """Score the recordings in a file or folder with the study's promoted model.
 
     The recordings are prepared exactly as the model's training data was, except that the
-    missingness rule does not apply. `config` names a TOML file whose `[reading]` and `[scoring]`
-    sections are laid over the home's. Nothing is written.
+    missingness rule does not apply. `config` names a TOML file whose `[reading]`, `[scoring]` and
+    operating point are laid over the home's. Nothing is written.
 
     Raises `InputError` if there is no promoted model or no usable recording.
     """

@@ -19,6 +19,7 @@ from glyco_pipeline.store.artifacts import Stamp
 from glyco_pipeline.store.atomic import replacing, sha256
 from glyco_pipeline.store.registry import Registry
 from glyco_pipeline.studies import STUDIES
+from glyco_pipeline.studies.base import Context
 
 
 @dataclass(frozen=True)
@@ -48,7 +49,7 @@ def _promoted(registry: Registry) -> tuple[str, Stamp]:
 def predict_recordings(
     project: Project, path: Path, study_name: str, config: dict[str, Any]
 ) -> Prediction:
-    """Only `[reading]` and `[scoring]` of `config` apply: preparation is the model's own."""
+    """`config` sets reading, scoring and the operating point. Preparation is the model's own."""
     settings = parse_settings(project.settings.given(), config, {"studies": [study_name]})
     study, registry = STUDIES[study_name], Registry(project.home, study_name)
     version, stamp = _promoted(registry)
@@ -81,7 +82,9 @@ def predict_recordings(
         if not patients:
             raise InputError("\n".join([f"no usable recording in {path}", *set_aside]))
         cohort = warehouse.Cohort(connection, patients, preparation, is_live=True)
-        predictions = study.predict(registry.folder(version), cohort)
+        predictions = study.predict(
+            registry.folder(version), cohort, Context(settings.for_study(study_name), settings.seed)
+        )
         if predictions.empty:
             raise InputError(f"{path} has no reading at which {study_name} predicts")
         summary = study.summarize(predictions, cohort, settings.scoring)

@@ -11,7 +11,7 @@ from http.server import BaseHTTPRequestHandler, ThreadingHTTPServer
 
 from glyco_pipeline.errors import InputError
 from glyco_pipeline.project import Project
-from glyco_pipeline.store.home import Home
+from glyco_pipeline.store.home import OVERVIEW, Home
 from glyco_pipeline.studies import STUDIES
 
 LOOPBACK = "127.0.0.1"
@@ -22,11 +22,14 @@ def report_server(home: Home, port: int) -> ThreadingHTTPServer:
 
     class Handler(BaseHTTPRequestHandler):
         def do_GET(self) -> None:
-            study = self.path.strip("/")
+            study = self.path.removesuffix("/index.html").strip("/")
             # Another site could point its own name at loopback and read the page.
             if self.headers.get("Host", "").partition(":")[0] not in (LOOPBACK, "localhost"):
                 self.send_error(HTTPStatus.FORBIDDEN)
-            elif study not in STUDIES or not (path := home.report(study) / "index.html").exists():
+            elif (
+                study not in (*STUDIES, OVERVIEW)
+                or not (path := home.report(study) / "index.html").exists()
+            ):
                 self.send_error(HTTPStatus.NOT_FOUND, "No such report yet")
             else:
                 page = path.read_bytes()

@@ -45,6 +45,12 @@ units = 2
 depth = 1
 max_epochs = 2
 
+[early_warning]
+members = 2
+units = 8
+epochs = 3
+batch_size = 64
+
 [scoring]
 bootstrap_samples = 100
 """

@@ -46,6 +46,8 @@ def _run(
             f"Done, with {len(outcome.set_aside)} file(s) or patient(s) set aside.", err=True
         )
     click.echo(f"Warehouse: {project.home.public_warehouse}")
+    if outcome.overview:
+        click.echo(f"Overview: {outcome.overview}")
     for report in outcome.reports.values():
         click.echo(f"Report: {report}")
     sys.exit(options.EXIT_SET_ASIDE if outcome.set_aside else 0)
@@ -56,7 +58,9 @@ def _run(
 @options.home
 @options.studies
 @click.option("--profile", type=click.Choice(["fast", "published"]), help="[default: fast]")
-@click.option("--fold", "folds", multiple=True, help="Only this fold, or this patient's. Repeatable.")
+@click.option(
+    "--fold", "folds", multiple=True, help="Only this fold, or this patient's. Repeatable."
+)
 @click.option(
     "--until",
     type=click.Choice(["windows", "report", "production"]),

@@ -22,6 +22,7 @@ def build_definitions(root: Path) -> dg.Definitions:
             cohort_assets.recordings,
             cohort_assets.prepared,
             cohort_assets.warehouse,
+            study_assets.overview,
             *(a for study in STUDIES.values() for a in study_assets.evaluation_assets(study)),
             *(a for study in STUDIES.values() for a in study_assets.production_assets(study)),
         ],

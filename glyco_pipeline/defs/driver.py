@@ -22,10 +22,11 @@ from glyco_pipeline.steps import folds as fold_steps
 from glyco_pipeline.steps import production, results
 from glyco_pipeline.steps.clinical import clinical_step
 from glyco_pipeline.steps.manifest import manifest_step, read_manifest, set_aside_files
+from glyco_pipeline.steps.overview import comparable_reports, overview_step
 from glyco_pipeline.steps.patients import prepared_step, recording_step
 from glyco_pipeline.steps.warehouse import included_patients, warehouse_step
 from glyco_pipeline.store.artifacts import OutOfDate, Step, fingerprint
-from glyco_pipeline.store.home import Home, partition_key
+from glyco_pipeline.store.home import OVERVIEW, Home, partition_key
 from glyco_pipeline.store.registry import Registry
 from glyco_pipeline.studies import STUDIES
 from glyco_pipeline.studies.base import Study
@@ -38,6 +39,7 @@ class Outcome:
     runs: int = 0
     set_aside: list[str] = field(default_factory=list)
     reports: dict[str, Path] = field(default_factory=dict)
+    overview: Path | None = None
 
 
 @contextmanager
@@ -195,6 +197,16 @@ class Driver:
             decision = production.standing_decision(registry, step.folder.name) or {}
             log.info("Model %(version)s %(action)s: %(reason)s", decision)
 
+    def compare_studies(self) -> None:
+        """Once there are two reports to compare, and from then on."""
+        folder = self.project.home.report(OVERVIEW)
+        if len(comparable_reports(self.project)) >= (1 if folder.exists() else 2):
+            after = max(self._position(name, "report") for name in STUDIES)
+            if not self._is_done(overview_step(self.project), OVERVIEW, after=after):
+                log.info("Comparing the studies")
+                self._launch("write_overview")
+            self.outcome.overview = folder / "index.html"
+
 
 def run_pipeline(
     definitions: dg.Definitions,
@@ -215,6 +227,8 @@ def run_pipeline(
                 driver.release(study)
         except InputError as error:  # data that does not suit one study may suit the next
             unfit.append(f"{study.name}: {error}")
+    if until != "windows":
+        driver.compare_studies()
     if unfit:
         for report in driver.outcome.reports.values():
             log.info("Report: %s", report)

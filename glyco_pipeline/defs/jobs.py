@@ -29,6 +29,7 @@ def stage_jobs() -> list[Any]:
         "scan_raw_folder": [dg.AssetKey("cohort_manifest")],
         "read_clinical_file": [dg.AssetKey("clinical")],
         "prepare_patient": [dg.AssetKey("recordings"), dg.AssetKey("prepared")],
+        "write_overview": [dg.AssetKey("overview")],
         "build_warehouse": [dg.AssetKey(name) for name in PREPARED_TABLES],
     }
     for study in STUDIES:

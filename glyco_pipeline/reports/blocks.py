@@ -137,7 +137,14 @@ class Folded:
     is_open: bool = False
 
 
-Block = Text | Table | Figure | Folded
+@dataclass(frozen=True)
+class Link:
+    target: str
+    text: str
+    note: str
+
+
+Block = Text | Table | Figure | Folded | Link
 
 
 @dataclass(frozen=True)

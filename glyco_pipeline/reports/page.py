@@ -7,16 +7,21 @@ from typing import Any
 from jinja2 import Environment, PackageLoader, StrictUndefined
 
 from glyco_pipeline.reports.blocks import DISCLAIMER, Evidence, Figure, Page, Table
+from glyco_pipeline.store.warehouse import Cohort
+
+
+def simulation_notices(cohort: Cohort) -> list[str]:
+    is_simulated = cohort.table("patients")["is_simulated"]
+    if not is_simulated.any():
+        return []
+    return [
+        f"SIMULATED DATA: {is_simulated.sum()} of {len(is_simulated)} patients are "
+        "computer-generated. These figures say nothing about real people."
+    ]
 
 
 def _notices(evidence: Evidence) -> list[str]:
-    patients = evidence.cohort.table("patients")
-    notices = []
-    if simulated := int(patients["is_simulated"].sum()):
-        notices.append(
-            f"SIMULATED DATA: {simulated} of {len(patients)} patients are computer-generated. "
-            "These figures say nothing about real people."
-        )
+    patients, notices = evidence.cohort.table("patients"), simulation_notices(evidence.cohort)
     if len(evidence.models) < evidence.total_folds:
         notices.append(
             f"Partial result: {len(evidence.models)} of {evidence.total_folds} folds are finished."
@@ -31,6 +36,17 @@ def _notices(evidence: Evidence) -> list[str]:
 
 
 def write_page(folder: Path, page: Page, evidence: Evidence) -> dict[str, Any]:
+    scope = (
+        f"Study {evidence.study}, profile {evidence.settings['profile']}, "
+        f"{len(evidence.scored_patients)} patient(s) scored in {len(evidence.models)} fold(s)."
+    )
+    footer = f"Made {evidence.made}. metrics.csv and predictions.parquet hold the numbers."
+    return write_html(folder, page, scope, _notices(evidence), footer)
+
+
+def write_html(
+    folder: Path, page: Page, scope: str, notices: list[str], footer: str
+) -> dict[str, Any]:
     """Write index.html, and return the highlights that the Dagster UI shows."""
     environment = Environment(
         loader=PackageLoader("glyco_pipeline.reports"),
@@ -41,9 +57,8 @@ def write_page(folder: Path, page: Page, evidence: Evidence) -> dict[str, Any]:
     )
     environment.filters["base64"] = lambda data: base64.b64encode(data).decode()
     environment.filters["kind"] = lambda block: type(block).__name__
-    notices = _notices(evidence)
     html = environment.get_template("page.html").render(
-        page=page, evidence=evidence, notices=notices, disclaimer=DISCLAIMER
+        page=page, scope=scope, footer=footer, notices=notices, disclaimer=DISCLAIMER
     )
     (folder / "index.html").write_text(html, encoding="utf-8")
 

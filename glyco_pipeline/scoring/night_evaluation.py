@@ -21,6 +21,14 @@ def alarm_horizon(horizons_min: list[int]) -> int:
     return min(horizons_min, key=lambda minutes: abs(minutes - ALARM_HORIZON_MIN))
 
 
+def alarm_rows(predictions: pd.DataFrame) -> pd.DataFrame:
+    """With that horizon's decision in `decision`, if the model has one for each horizon."""
+    horizons = [int(name.split("_")[1]) for name in predictions.filter(like="decision_")]
+    if not horizons:
+        return predictions
+    return window_metrics.for_horizon(predictions, alarm_horizon(horizons))
+
+
 def episode_accuracy(rows: pd.DataFrame, starts: pd.DataFrame, minutes: int) -> pd.DataFrame:
     """Equation 11 of Geetha and Shieh: of the episodes, those with the decision on that far ahead.
 

@@ -48,6 +48,9 @@ def judge_decisions(
         "episodes": rows(
             starts,
             duration_min=(ends - starts) * SLOT_MIN,
+            lowest_mg_dl=np.array(
+                [np.nanmin(truth[a:b]) for a, b in zip(starts, ends, strict=True)]
+            ),
             is_scored=chances > 0,
             lead_min=events.earliest_leads(starts, alarms, rules.max_lead_slots) * SLOT_MIN,
         ),

@@ -82,7 +82,9 @@ def model_settings(project: Project, study: Study) -> dict[str, Any]:
         "profile": settings.profile,
         "seed": settings.seed,
         "preparation": settings.preparation.model_dump(mode="json"),
-        study.name: settings.for_study(study.name).model_dump(mode="json"),
+        study.name: settings.for_study(study.name).model_dump(
+            mode="json", exclude=set(study.decision_settings)
+        ),
     }
 
 
@@ -118,7 +120,9 @@ def predictions_step(project: Project, study: Study, fold: Fold) -> Step:
 
     def build(draft: Path) -> dict[str, Any]:
         with open_cohort(project, fold.held_out) as cohort:
-            predictions = study.predict_with_baselines(model.folder, cohort)
+            predictions = study.predict_with_baselines(
+                model.folder, cohort, context_of(project, study)
+            )
         write_frame(draft, "predictions", predictions)
         return {"study": study.name, "fold": fold.name, "rows": len(predictions)}
 
@@ -127,7 +131,8 @@ def predictions_step(project: Project, study: Study, fold: Fold) -> Step:
         label=f"{study.name} predictions of fold {fold.name}",
         folder=model.folder.with_name("predictions"),
         revision=study.revision,
-        settings=model.settings,
+        settings=model.settings
+        | {study.name: context_of(project, study).settings.model_dump(mode="json")},
         inputs=[model.version, model.require().outputs, data_versions(project, fold.held_out)],
         sources=_fold_sources(project, study, fold.training + fold.held_out),
         build=build,

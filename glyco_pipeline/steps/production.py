@@ -53,7 +53,7 @@ def production_step(project: Project, study: Study) -> Step:
             if not models:
                 raise InputError("no production model: the data before the reserve has no event")
             reserved_from = {patient: at.isoformat() for patient, at in starts.items()}
-            predictions = study.predict_with_baselines(draft, cohort)
+            predictions = study.predict_with_baselines(draft, cohort, context)
             qualities = {
                 model: study.quality(rows, cohort, context)
                 for model, rows in _since(predictions, reserved_from).groupby("model")
@@ -111,7 +111,7 @@ def _judge(project: Project, study: Study, candidate: str, current: str) -> tupl
     versions = registry.versions()
     if current not in versions or not is_whole(registry.folder(current), versions[current]):
         return True, f"the files of {current} are missing or damaged"
-    new, old = versions[candidate], versions[current]
+    new, old, context = versions[candidate], versions[current], context_of(project, study)
     if not _asks_the_same(study, new, old):
         return False, f"its windows or limits differ from {current}'s, so they cannot be compared"
     with open_cohort(project, list(new.sources)) as cohort:
@@ -124,12 +124,10 @@ def _judge(project: Project, study: Study, candidate: str, current: str) -> tupl
         )
         unseen_from = seen_until.groupby(groups).transform("max").to_dict()
         unseen = [
-            _since(study.predict(registry.folder(version), cohort), unseen_from)
+            _since(study.predict(registry.folder(version), cohort, context), unseen_from)
             for version in (candidate, current)
         ]
-        new_score, old_score = (
-            study.quality(rows, cohort, context_of(project, study)) for rows in unseen
-        )
+        new_score, old_score = (study.quality(rows, cohort, context) for rows in unseen)
     if math.isnan(new_score) or math.isnan(old_score):
         return False, f"the data that neither it nor {current} has seen holds no event to score"
     slots = len(unseen[0].drop_duplicates(["patient_id", "time"]))

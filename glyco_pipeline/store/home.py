@@ -10,6 +10,7 @@ from glyco_pipeline.readers.files import HOME_MARKER
 from glyco_pipeline.store.atomic import read_json, write_json
 
 FORMAT_VERSION = 1
+OVERVIEW = "overview"  # stands among the studies' reports
 # What a home creates, replaces and deletes. Anything else in its folder is left alone.
 ARTIFACT_FOLDERS = ("cohort", "patients", "studies", "reports", "registry")
 _OWN_NAMES = (*ARTIFACT_FOLDERS, "warehouse.duckdb", "last_run.json", ".staging", ".locks")

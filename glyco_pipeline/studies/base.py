@@ -35,7 +35,7 @@ class Study:
     # none if the data has nothing to learn from.
     train: Callable[[Cohort, Context, Path], list[dict[str, Any]]]
     # Rows of predictions.parquet: at least patient_id, time and model.
-    predict: Callable[[Path, Cohort], pd.DataFrame]
+    predict: Callable[[Path, Cohort, Context], pd.DataFrame]
     # The rules' rows, for the same slots as the study's predictions.
     baselines: Callable[[pd.DataFrame, Cohort], pd.DataFrame]
     # From predictions to tables by name, `metrics` among them.
@@ -49,10 +49,14 @@ class Study:
     folds: Callable[[dict[str, str], Folds, int], list[Fold]] = patient_folds
     # Two versions that differ in one of these settings answer different questions.
     question_settings: tuple[str, ...] = ()
+    # Read by `predict` from its context, and not by `train`, so changing one retrains nothing.
+    decision_settings: tuple[str, ...] = ()
     folds_use_clinical: bool = False
 
-    def predict_with_baselines(self, folder: Path, cohort: Cohort) -> pd.DataFrame:
-        own = self.predict(folder, cohort)
+    def predict_with_baselines(
+        self, folder: Path, cohort: Cohort, context: Context
+    ) -> pd.DataFrame:
+        own = self.predict(folder, cohort, context)
         if own.empty:
             return own
         return pd.concat([own, self.baselines(own, cohort)], ignore_index=True)

@@ -97,8 +97,6 @@ def quality(predictions: pd.DataFrame, cohort: Cohort, context: Context) -> floa
 
 
 def summarize(predictions: pd.DataFrame, cohort: Cohort, rules: Scoring) -> pd.DataFrame:
-    from glyco_pipeline.scoring.night_evaluation import alarm_horizon
-    from glyco_pipeline.scoring.window_metrics import for_horizon
+    from glyco_pipeline.scoring.night_evaluation import alarm_rows
 
-    horizons = [int(name.split("_")[1]) for name in predictions.filter(like="decision_")]
-    return alarms.summarize(for_horizon(predictions, alarm_horizon(horizons)), cohort, rules)
+    return alarms.summarize(alarm_rows(predictions), cohort, rules)

@@ -40,13 +40,14 @@ def test_the_asset_graph(tmp_path):
     assert graph == {
         "cohort_manifest": "",
         "clinical": "cohort_manifest",
+        "overview": "report report report report",
         "raw_files": "cohort_manifest",
         "recordings": "raw_files",
         "prepared": "recordings",
         **dict.fromkeys(["slots", "periods", "windows"], "clinical cohort_manifest prepared"),
         **{
             f"{study}/{name}": upstream
-            for study in ("day_night", "night_features", "night_attention")
+            for study in ("day_night", "night_features", "night_attention", "early_warning")
             for name, upstream in in_each_study.items()
         },
     }

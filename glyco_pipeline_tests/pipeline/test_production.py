@@ -11,6 +11,7 @@ import glyco_pipeline
 from glyco_pipeline.physiology.demo_cohort import write_cohort
 from glyco_pipeline.project import recall_project
 from glyco_pipeline.steps import production
+from glyco_pipeline.steps.folds import context_of
 from glyco_pipeline.store.artifacts import read_stamp
 from glyco_pipeline.store.home import open_home
 from glyco_pipeline.studies import STUDIES
@@ -121,7 +122,9 @@ def test_predict_prepares_exactly_as_training_did(finished_site):
     found = glyco_pipeline.predict(finished_site.raw, finished_site.home).predictions
     project = project_of(finished_site)
     with production.open_cohort(project, ["sim-02"]) as cohort:
-        expected = STUDY.predict(finished_site.home / "registry/day_night/v0001", cohort)
+        expected = STUDY.predict(
+            finished_site.home / "registry/day_night/v0001", cohort, context_of(project, STUDY)
+        )
     joined = expected.merge(found, on=["patient_id", "time", "event"], how="left")
     assert joined["probability_x"].to_numpy() == pytest.approx(joined["probability_y"], abs=1e-6)
 

@@ -140,7 +140,7 @@ def test_under_dagster_dev_a_dropped_in_file_becomes_a_registered_model(site):
             return {
                 node["assetKey"]["path"][-1]: node["staleStatus"]
                 for node in nodes
-                if not node["assetKey"]["path"][0].startswith("night_")
+                if not node["assetKey"]["path"][0].startswith(("night_", "early_", "overview"))
             }
 
         wait_for(lambda: set(staleness().values()) == {"FRESH"})

@@ -101,7 +101,7 @@ def train(cohort: Cohort, context: Context, folder: Path) -> list[dict[str, Any]
     return summary
 
 
-def predict(folder: Path, cohort: Cohort) -> pd.DataFrame:
+def predict(folder: Path, cohort: Cohort, context: Context) -> pd.DataFrame:
     """Every stored model on the windows of its own period."""
     from glyco_pipeline.models import training
     from glyco_pipeline.models.multi_output_lstm import MultiOutputLstm

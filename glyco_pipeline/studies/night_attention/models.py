@@ -65,7 +65,7 @@ def train(cohort: Cohort, context: Context, folder: Path) -> list[dict[str, Any]
     return [facts]
 
 
-def predict(folder: Path, cohort: Cohort) -> pd.DataFrame:
+def predict(folder: Path, cohort: Cohort, context: Context) -> pd.DataFrame:
     """A fold also scores each patient's later nights after fine-tuning on their earlier ones."""
     from glyco_pipeline.studies.night_attention import network
 

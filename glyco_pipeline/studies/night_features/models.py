@@ -116,7 +116,7 @@ def train(cohort: Cohort, context: Context, folder: Path) -> list[dict[str, Any]
     return summary
 
 
-def predict(folder: Path, cohort: Cohort) -> pd.DataFrame:
+def predict(folder: Path, cohort: Cohort, context: Context) -> pd.DataFrame:
     from glyco_pipeline.studies.night_features.learners import feature_table
 
     models = list(load_models(folder))

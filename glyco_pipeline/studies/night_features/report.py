@@ -51,13 +51,13 @@ def _table_4(models: pd.DataFrame, minutes: int, clinical: bool) -> Table:
     )
     rows = []
     for name, importance in importances.mean().nlargest(_PREDICTORS_SHOWN).items():
-        sign = np.sign(coefficients[name].mean())
+        sign = int(np.sign(coefficients[name]).median())
         agreeing = (np.sign(coefficients[name]) == sign).sum()
         rows.append(
             {
                 "Predictor": name,
                 "Importance": number(importance / importances.mean().max()),
-                "Direction": {1: "+", -1: "-", 0: "none"}[int(sign)],
+                "Direction": {1: "+", -1: "-", 0: "none"}[sign],
                 "Folds that agree": f"{agreeing} of {len(coefficients)}",
                 "Paper": paper.PREDICTORS.get(minutes, {}).get(name, ""),
             }
@@ -108,9 +108,9 @@ def build_page(evidence: Evidence) -> Page:
     table_4: list[Block] = [
         Text(
             "Importance is the forest's, averaged over folds and scaled to the greatest. Direction "
-            "is the sign of the lasso's coefficient: + means that a higher value raises the risk "
-            "when the other predictors stay as they are. Related predictors can share out an "
-            "effect, or take opposite signs."
+            "is the sign of the lasso's coefficient in most folds: + means that a higher value "
+            "raises the risk when the other predictors stay as they are. Related predictors can "
+            "share out an effect, or take opposite signs."
         ),
         *(_table_4(models, minutes, clinical) for minutes in settings.horizons_min),
     ]

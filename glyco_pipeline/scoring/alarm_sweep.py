@@ -1,0 +1,42 @@
+"""The early-warning counts of many thresholds on one patient, with the set-up done once."""
+
+from dataclasses import dataclass
+
+import numpy as np
+import pandas as pd
+
+from glyco_pipeline.prepare.windows import is_beyond
+from glyco_pipeline.scoring import events
+from glyco_pipeline.settings import Preparation, Scoring
+
+
+@dataclass(frozen=True)
+class Ground:
+    """What is true of each slot of a patient's grid, whatever the decisions."""
+
+    rules: Scoring
+    starts: np.ndarray  # of the scored episodes
+    is_open: np.ndarray  # an alarm could sound here
+    is_false: np.ndarray  # and would be false
+    lead: np.ndarray  # slots until the next episode starts
+
+    def count(self, is_on: np.ndarray) -> np.ndarray:
+        """False alarms, then the episodes warned with at least 1, 2, ... slots of notice."""
+        alarms = events.sound_alarms(self.is_open & is_on, self.rules.snooze_slots)
+        leads = events.earliest_leads(self.starts, alarms, self.rules.max_lead_slots)
+        warned = (leads[:, None] > np.arange(self.rules.max_lead_slots)).sum(axis=0)
+        return np.append(self.is_false[alarms].sum(), warned)
+
+
+def survey(slots: pd.DataFrame, event: str, preparation: Preparation, rules: Scoring) -> Ground:
+    truth, everywhere = slots["truth_mg_dl"].to_numpy(), np.arange(len(slots))
+    beyond = is_beyond(truth, event, preparation)
+    is_predicted = (slots["observed_mg_dl"].notna() & slots["is_kept"]).to_numpy()
+    starts, ends = events.find_episodes(beyond, rules.run_slots)
+    is_open = events.alarm_opportunities(is_predicted, beyond, starts, ends)
+    chances = events.count_between(
+        np.flatnonzero(is_open), starts - rules.max_lead_slots, starts - 1
+    )
+    following = np.append(starts, np.iinfo(np.int32).max)[starts.searchsorted(everywhere, "right")]
+    is_false = events.judge_alarms(everywhere, starts, ~np.isnan(truth), rules) == "false"
+    return Ground(rules, starts[chances > 0], is_open, is_false, following - everywhere)
