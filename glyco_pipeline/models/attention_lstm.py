@@ -74,5 +74,4 @@ class AttentionLstm:
     def logits(self, weights: dict[str, Any], inputs: Any, noise: Any = None) -> Any:
         states, shares = self._attend(weights, inputs, noise)
         logit = layers.dense(weights, "output", tf.reduce_sum(states * shares[..., None], axis=0))
-        # A sigmoid is a two-way softmax whose first logit is zero.
-        return tf.transpose(tf.concat([tf.zeros_like(logit), logit], -1), [1, 0, 2])
+        return tf.transpose(logit[..., 0])

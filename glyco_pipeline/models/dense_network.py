@@ -41,5 +41,4 @@ class DenseNetwork:
             values *= tf.sigmoid(values)
             if noise is not None:
                 values *= masks[level]
-        logit = layers.dense(weights, f"dense{self.depth}", values)[0]
-        return tf.stack([tf.zeros_like(logit), logit], axis=-1)
+        return layers.dense(weights, f"dense{self.depth}", values)[0]

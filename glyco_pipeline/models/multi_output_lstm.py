@@ -47,7 +47,8 @@ class MultiOutputLstm:
         sequence = _drop(layers.lstm(weights, "shared", sequence), shared_masks)
         sequence = _drop(layers.lstm(weights, "first", sequence), head_masks)
         last = layers.lstm(weights, "second", sequence)[-1]
-        return tf.transpose(layers.dense(weights, "output", last), [1, 0, 2])
+        no, yes = tf.unstack(layers.dense(weights, "output", last), axis=-1)
+        return tf.transpose(yes - no)  # a two-way softmax is the sigmoid of this
 
 
 def _drop(sequence: list[Any], masks: Any) -> list[Any]:

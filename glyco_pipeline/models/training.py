@@ -1,4 +1,4 @@
-"""Adam with early stopping, and prediction, for a network with two-way softmax outputs.
+"""Adam with early stopping, and prediction, for a network with yes-or-no outputs.
 
 The compiled functions take the weights as arguments and keep no state. One compilation, which
 costs seconds, then serves every model and fold of the same shape.
@@ -34,7 +34,7 @@ class Network(Protocol):
         """Random 16-bit numbers that dropout needs for one window."""
 
     def logits(self, weights: dict[str, Any], inputs: Any, noise: Any = None) -> Any:
-        """[batch, steps, features] to [batch, outputs, 2]. Dropout is on if `noise` is given."""
+        """The log odds of each output, [batch, outputs]. Dropout is on if `noise` is given."""
 
 
 @dataclass(frozen=True)
@@ -63,7 +63,7 @@ class Schedule:
 
 def batch_loss(logits: Any, labels: Any, sample_weights: Any) -> Any:
     """Cross-entropy summed over the outputs, and averaged over the rows that are not padding."""
-    losses = tf.nn.softmax_cross_entropy_with_logits(tf.one_hot(labels, 2), logits)
+    losses = tf.nn.softplus(logits) - tf.cast(labels, tf.float32) * logits
     rows = tf.reduce_sum(tf.cast(sample_weights > 0, tf.float32))
     return tf.reduce_sum(losses * sample_weights[:, None]) / rows
 
@@ -102,7 +102,7 @@ def _compiled(method: Callable[..., Any]) -> Callable[..., Any]:
 
 @cache
 def _probabilities(network: Network) -> Callable[..., Any]:
-    return lambda weights, inputs: tf.nn.softmax(network.logits(weights, inputs))[..., 1]
+    return lambda weights, inputs: tf.sigmoid(network.logits(weights, inputs))
 
 
 def _padded(rows: np.ndarray, size: int) -> np.ndarray:
