@@ -67,8 +67,8 @@ def hours_features(observed: pd.Series, limits: Preparation) -> Columns:
         ("low", observed < limits.hypo_mg_dl),
         ("high", observed > limits.hyper_mg_dl),
     ):
-        for hours in (0.5, 4):
-            columns[f"{name}_fading_{hours}_h"] = np.exp(-slots_since(flags) / (hours * PER_HOUR))
+        for span in (0.5, 4):
+            columns[f"{name}_fading_{span}_h"] = np.exp(-slots_since(flags) / (span * PER_HOUR))
     return columns
 
 

@@ -35,9 +35,8 @@ def clinical_step(project: Project) -> Step:
     files = {name: content_hash(path, options) for name, path in project.clinical_file().items()}
 
     def build(draft: Path) -> dict[str, Any]:
-        rows, warnings = pd.DataFrame(), []
-        if project.clinical:
-            rows, warnings = _read(project, project.clinical, patients)
+        path = project.clinical
+        rows, warnings = _read(project, path, patients) if path else (pd.DataFrame(), [])
         for warning in warnings:
             log.warning("%s", warning)
         tables = {"clinical": contracts.conform("clinical", rows)}

@@ -54,6 +54,8 @@ def require_missingness_rule(connection: duckdb.DuckDBPyConnection, limit: float
 
 def _publish_copy(database: Path, public: Path) -> None:
     """Renamed into place: a session that has the old file open keeps it, and blocks nothing."""
+    for abandoned in public.parent.glob(f".{public.name}.*.tmp"):  # by a run that was killed
+        abandoned.unlink()
     with atomic.replacing(public) as draft:
         shutil.copyfile(database, draft)
         # A session's log belongs to the old file, and replaying it would corrupt the new one.

@@ -20,6 +20,7 @@ def connect(path: Path | None, *, read_only: bool = True) -> Iterator[duckdb.Duc
     config: dict[str, str | bool | int | float | list[str]] = {
         "autoinstall_known_extensions": False,
         "autoload_known_extensions": False,
+        "temp_directory": "",  # by default it spills health data into the working directory
     }
     # Attached rather than opened: DuckDB reuses an open database of the same path, even after
     # the file has been replaced.
@@ -51,7 +52,7 @@ class Cohort:
     is_live: bool = False  # new recordings, for which no rule may look at the rest of the night
 
     def only(self, patients: list[str]) -> "Cohort":
-        return replace(self, patients=[one for one in self.patients if one in set(patients)])
+        return replace(self, patients=sorted(set(self.patients) & set(patients)))
 
     def table(self, name: str) -> pd.DataFrame:
         """These patients' rows, by patient and time."""

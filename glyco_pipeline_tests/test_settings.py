@@ -1,0 +1,28 @@
+from pydantic import BaseModel
+
+from glyco_pipeline.config import AllSettings, parse_settings
+from glyco_pipeline_tests.helpers import REPOSITORY
+
+
+def test_a_users_setting_beats_the_profile_and_the_rest_follows_it():
+    settings = parse_settings({"day_night": {"max_epochs": 3}}, {"profile": "published"})
+    own = parse_settings(settings.given()).for_study("day_night")
+    assert (own.max_epochs, own.shared_units, own.patience) == (3, 128, 5)
+
+
+def test_layers_merge_key_by_key():
+    layers = {"preparation": {"hypo_mg_dl": 54}}, {"preparation": {"hyper_mg_dl": 250}}
+    preparation = parse_settings(*layers).preparation
+    assert (preparation.hypo_mg_dl, preparation.hyper_mg_dl) == (54, 250)
+
+
+def test_every_setting_is_documented():
+    pages = "".join(
+        (REPOSITORY / "docs" / name).read_text() for name in ("settings.md", "formats.md")
+    )
+    names = []
+    for name, field in AllSettings.model_fields.items():
+        names += (
+            type(field.default).model_fields if isinstance(field.default, BaseModel) else [name]
+        )
+    assert [name for name in names if f"`{name}`" not in pages] == []
