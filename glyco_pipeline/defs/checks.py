@@ -69,7 +69,7 @@ def distinct_patients(glyco: dg.ResourceParam[Glyco]) -> dg.AssetCheckResult:
     """No patient's trace lies inside another's. Any that do are held out together."""
     pairs = warehouse_step(glyco.project()).require().details["shared_traces"]
     found = [
-        "{shared_fraction:.0%} of {patient_id} is also in {other_patient_id}".format(**pair)
+        "{shared_fraction:.1%} of {patient_id} is also in {other_patient_id}".format(**pair)
         for pair in pairs
     ]
     return dg.AssetCheckResult(

@@ -46,7 +46,7 @@ def verdict(evidence: Evidence) -> list[str]:
         lead = model.value("median_lead_min")
         sentences.append(
             f"{noun.capitalize()}: the model warned of {model.text('warned_episodes', ',.0f')} of "
-            f"{model.text('scored_episodes', ',.0f')} {noun} "
+            f"{model.text('scored_episodes', ',.0f')} {NOUNS[event]} "
             f"({model.text('warning_recall', '.0%')}) at least {notice} minutes ahead"
             + ("" if pd.isna(lead) else f" (median {lead:g})")
             + f", with {false_alarms[0]} false alarms a day. A simple trend rule warned of "

@@ -65,7 +65,7 @@ def coverage(evidence: Evidence) -> list[Block]:
         {
             "Patient": pair.patient_id,
             "Also in": pair.other_patient_id,
-            "Share of readings": f"{pair.shared_fraction:.0%}",
+            "Share of readings": f"{pair.shared_fraction:.1%}",
         }
         for pair in cohort.table("shared_traces").itertuples()
     ]

@@ -29,11 +29,11 @@ def _ranking_verdict(evidence: Evidence, horizons_min: list[int], rivals: tuple[
         }
         best = max(others, key=lambda name: others[name].value("roc_auc_in_range"))
         sentences.append(
-            f"{minutes} minutes ahead its AUC is {own.text('roc_auc')} over all windows, and "
+            f"At {minutes} minutes its AUC is {own.text('roc_auc')} over all windows, and "
             f"{own.text('roc_auc_in_range')} where glucose is not yet low; the best baseline "
             f"there, {best}, has {others[best].text('roc_auc_in_range')}."
         )
-    return " ".join(["How well the model ranks night windows by risk:", *sentences])
+    return " ".join(["Ranking of night windows by risk.", *sentences])
 
 
 def night_page(

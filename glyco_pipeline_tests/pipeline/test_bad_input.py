@@ -75,7 +75,7 @@ def test_a_copied_trace_is_reported_and_held_out_with_its_original(site):
     copy = (site.raw / "sim-01-ws-training.xml").read_text().replace("sim-01", "twin")
     (site.raw / "twin.xml").write_text(copy)
     messages = site.run("--fold", "nobody", status=2).err
-    assert "100% of twin is also in sim-01" in messages
+    assert "100.0% of twin is also in sim-01" in messages
     assert "no fold 'nobody'; the folds are: sim-01, sim-02, sim-03\n" in messages
 
 

@@ -141,3 +141,17 @@ def test_a_cohort_without_night_lows_gets_a_message_from_each_study(empty_site):
         write_xml(empty_site.raw / f"{seed}.xml", f"p{seed}", values)
     messages = empty_site.run(*BOTH, status=2).err
     assert all(f"{study}: nothing to score" in messages for study in STUDIES)
+
+
+def test_a_patient_without_nights_is_left_unscored_and_the_rest_go_on(nights):
+    write_xml(nights.raw / "day.xml", "day-only", np.random.default_rng(0).integers(90, 150, 190))
+    clinical = ("--clinical", nights.raw / "clinical.csv")
+    messages = nights.run(
+        *BOTH, *clinical, "--fold", "day-only", "--fold", "sim-01", "--until", "report"
+    ).err
+    assert "has no row for day-only" in messages
+    for study in STUDIES:
+        predictions, _, page = results(nights, study)
+        assert set(predictions["patient_id"]) == {"sim-01"}
+        assert "day-only" in page
+    assert "night lows" in (nights.home / "reports/overview/index.html").read_text()

@@ -27,7 +27,7 @@ class Chances:
     def score(self) -> np.ndarray:
         """Were an alarm to sound now and be either timely or false: the chance of timely.
 
-        It stays high when an episode is nearer than the notice, so a late alarm still sounds.
+        The score neither rewards nor punishes a late alarm, so late episodes are left out.
         """
         return self.last_chance / (self.last_chance + 1 - self.episode).clip(min=1e-9)
 

@@ -2,6 +2,7 @@
 
 from glyco_pipeline.reports.alarm_verdict import NOUNS, verdict, verdict_blocks, warning_cells
 from glyco_pipeline.reports.blocks import Block, Evidence, Figure, Page, Table, Text, number
+from glyco_pipeline.scoring.event_metrics import SHORT_NOTICE
 from glyco_pipeline.settings import EVENTS, SLOT_MIN
 from glyco_pipeline.studies.early_warning.settings import NAME, EarlyWarning
 
@@ -11,7 +12,7 @@ _MATCHED = "warning_recall_at_trend_false_alarms"
 def _against_trend(evidence: Evidence) -> list[Block]:
     from glyco_pipeline.studies.early_warning.figures import trade_off
 
-    gains, periods = [], []
+    gains, periods, late = [], [], []
     for event in EVENTS:
         model, trend = (evidence.scores(name, event) for name in (NAME, "trend"))
         gains.append(
@@ -24,6 +25,8 @@ def _against_trend(evidence: Evidence) -> list[Block]:
                 "Gain in recall": model.with_interval(f"{_MATCHED}_gain", "+.3f"),
             }
         )
+        recalls = (one.text(f"warning_recall{SHORT_NOTICE}", ".0%") for one in (model, trend))
+        late.append("{} of {noun} against the rule's {}".format(*recalls, noun=NOUNS[event]))
         periods += [
             {"Event": NOUNS[event], "Period": period, "Alarm": name}
             | warning_cells(evidence.scores(name, event, period))
@@ -33,6 +36,10 @@ def _against_trend(evidence: Evidence) -> list[Block]:
     return [
         Table(
             "Gains over the trend rule, with paired 95% intervals.", gains, key="gain_over_trend"
+        ),
+        Text(
+            "The model is not trained to give late alarms. Counting any notice at all, it warned "
+            f"of {', and '.join(late)}."
         ),
         Figure(
             "Recall against false alarms as the threshold varies. The trend rule's curve moves "

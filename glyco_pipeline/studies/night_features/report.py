@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 
 from glyco_pipeline.reports import night_sections
-from glyco_pipeline.reports.blocks import UNDEFINED, Block, Evidence, Page, Table, Text, number
+from glyco_pipeline.reports.blocks import Block, Evidence, Page, Table, Text, number
 from glyco_pipeline.scoring.baselines import BASELINES
 from glyco_pipeline.settings import SLOT_MIN
 from glyco_pipeline.studies.night_features import paper
@@ -83,7 +83,7 @@ def _grouping(evidence: Evidence, minutes: int) -> list[Block]:
             "The paper does not say that its folds keep a patient together. If windows are dealt "
             "out at random, a model is tested on near copies of what it trained on, and clinical "
             "columns tell it whose they are. Here the same cross-validation is run both ways. The "
-            f"ungrouped figures are a leak on purpose, and no result. {UNDEFINED} means undefined."
+            "ungrouped figures are a leak on purpose, and no result."
         ),
         Table(f"{minutes} minutes ahead, without resampling.", rows, 2, key="ungrouped_folds"),
     ]
