@@ -27,6 +27,10 @@ def _read(project: Project, path: Path, patients: list[str]) -> tuple[pd.DataFra
         raise InputError(f"{path.name}: no id in it is in the cohort, whose first is {patients[0]}")
     if absent := [patient for patient in patients if patient not in listed]:
         warnings.append(f"{path.name} has no row for {', '.join(absent)}; theirs are imputed")
+    if strangers := listed - set(patients):
+        warnings.append(
+            f"{path.name}: {len(strangers)} row(s) match no recording, and are left out"
+        )
     return rows[rows["patient_id"].isin(patients)], warnings
 
 
