@@ -80,7 +80,12 @@ def evaluation_assets(study: Study) -> list[dg.AssetsDefinition]:
         ]
         return metadata.result(stamp, folder, {"folds": metadata.table(rows)})
 
-    @_asset(study, deps=[folds, "windows"], partitions_def=partitions, kinds={"tensorflow"})
+    # Named directly: a backfill does not follow partitions across the unpartitioned warehouse.
+    prepared = dg.AssetDep("prepared", partition_mapping=dg.AllPartitionMapping())
+
+    @_asset(
+        study, deps=[folds, "windows", prepared], partitions_def=partitions, kinds={"tensorflow"}
+    )
     def models(context: Context, glyco: Resource) -> dg.MaterializeResult:
         """A fold's models, with scaler, settings, seed, training patients and learning curve."""
         project = glyco.project()

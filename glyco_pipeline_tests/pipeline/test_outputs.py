@@ -30,7 +30,7 @@ def test_the_asset_graph(tmp_path):
     }
     in_each_study = {
         "folds": "periods slots windows",
-        "models": "folds windows",
+        "models": "folds prepared windows",
         "predictions": "models",
         "metrics": "predictions",
         "report": "metrics",
