@@ -14,13 +14,14 @@ def test_a_seed_fixes_each_patient_whatever_the_cohorts_size(tmp_path):
 
 
 def test_it_has_everything_a_real_recording_has_and_says_it_is_simulated(tmp_path):
-    write_cohort(tmp_path, 1, 21)
-    (recording,), set_aside = read_folder(tmp_path, Reading())
+    write_cohort(tmp_path, 4, 21)  # as the demo does
+    cohort, set_aside = read_folder(tmp_path, Reading())
+    recording = cohort[0]
     tables = recording.tables
     assert recording.is_simulated
     assert not set_aside
     assert tables["rejected_rows"].empty
-    glucose = tables["glucose"]["glucose_mg_dl"]
+    glucose = pd.concat(one.tables["glucose"]["glucose_mg_dl"] for one in cohort)
     assert 0.005 < (glucose < 70).mean() < 0.1
     assert 0.03 < (glucose > 180).mean() < 0.4
     assert tables["glucose"]["time"].diff().max() > pd.Timedelta(hours=5)
