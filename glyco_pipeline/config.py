@@ -11,8 +11,6 @@ from glyco_pipeline.readers.options import Reading
 from glyco_pipeline.settings import Folds, Preparation, Promotion, Scoring, Section, Service
 from glyco_pipeline.studies import STUDIES
 
-PROFILES = ("fast", "published")
-
 
 class Settings(Section):
     studies: list[str] = Field(default=["day_night"], description="The studies to run.")

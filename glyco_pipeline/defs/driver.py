@@ -70,8 +70,8 @@ class Driver:
             run_config(self.project) | quiet, self.instance, partition_key=partition
         )
 
-    def _position(self, *key: str, partition: str | None = None) -> int:
-        return last_materialization(self.instance, dg.AssetKey(key), partition)[0]
+    def _position(self, *key: str) -> int:
+        return last_materialization(self.instance, dg.AssetKey(key))[0]
 
     def _is_done(self, step: Step, *key: str, partition: str | None = None, after: int = 0) -> bool:
         """On disk, and in Dagster's history later than its upstream, so that both agree."""

@@ -8,6 +8,7 @@ from numpy.lib.stride_tricks import sliding_window_view
 
 from glyco_pipeline.prepare.grid import SLOT, fill_gaps, runs
 from glyco_pipeline.prepare.sleep import DAY
+from glyco_pipeline.prepare.windows import is_prediction_slot
 from glyco_pipeline.settings import SLOT_MIN
 
 
@@ -70,7 +71,7 @@ def _has_long_gap(slots: pd.DataFrame, night: pd.Series, task: NightTask) -> np.
 def _patient_windows(slots: pd.DataFrame, task: NightTask, is_live: bool) -> pd.DataFrame:
     observed, truth = slots["observed_mg_dl"].to_numpy(), slots["truth_mg_dl"].to_numpy()
     night = task.night_of(slots["time"])
-    is_wanted = ~np.isnan(observed) & (slots["is_kept"] & night.notna()).to_numpy()
+    is_wanted = is_prediction_slot(slots) & night.notna().to_numpy()
     values = slots["input_mg_dl"].to_numpy()
     if task.long_gap_slots:
         filled = np.nan_to_num(fill_gaps(observed, task.long_gap_slots)[0])

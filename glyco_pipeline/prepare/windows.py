@@ -16,6 +16,11 @@ def label_columns(event: str, settings: Preparation) -> list[str]:
     return [f"is_{event}_within_{minutes}_min" for minutes in settings.horizons_min]
 
 
+def is_prediction_slot(slots: pd.DataFrame) -> np.ndarray:
+    """Observed, and in a kept period."""
+    return (slots["observed_mg_dl"].notna() & slots["is_kept"]).to_numpy()
+
+
 def is_beyond(glucose: np.ndarray, event: str, settings: Preparation) -> np.ndarray:
     """Below the low limit or above the high one. NaN is neither."""
     limit = settings.limit(event)
@@ -28,7 +33,7 @@ def build_windows(slots: pd.DataFrame, settings: Preparation) -> pd.DataFrame:
     A window ends on a reading, so every gap inside it was filled from readings already taken.
     Labels read truth alone, and are empty unless the whole horizon has it.
     """
-    at = np.flatnonzero(slots["observed_mg_dl"].notna() & slots["is_kept"])
+    at = np.flatnonzero(is_prediction_slot(slots))
     past = np.pad(slots["input_mg_dl"].to_numpy(), (settings.window_slots - 1, 0))
     inputs = sliding_window_view(past, settings.window_slots)[at]
     future = np.pad(

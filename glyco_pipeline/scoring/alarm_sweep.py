@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 import pandas as pd
 
-from glyco_pipeline.prepare.windows import is_beyond
+from glyco_pipeline.prepare.windows import is_beyond, is_prediction_slot
 from glyco_pipeline.scoring import events
 from glyco_pipeline.settings import Preparation, Scoring
 
@@ -20,6 +20,16 @@ class Ground:
     is_false: np.ndarray  # and would be false
     lead: np.ndarray  # slots until the next episode starts
 
+    @property
+    def is_followed(self) -> np.ndarray:
+        """An episode starts within the longest lead."""
+        return self.lead <= self.rules.max_lead_slots
+
+    @property
+    def is_known(self) -> np.ndarray:
+        """An alarm could sound here, and would be either followed by an episode or false."""
+        return self.is_open & (self.is_followed | self.is_false)
+
     def count(self, is_on: np.ndarray) -> np.ndarray:
         """False alarms, then the episodes warned with at least 1, 2, ... slots of notice."""
         alarms = events.sound_alarms(self.is_open & is_on, self.rules.snooze_slots)
@@ -31,12 +41,10 @@ class Ground:
 def survey(slots: pd.DataFrame, event: str, preparation: Preparation, rules: Scoring) -> Ground:
     truth, everywhere = slots["truth_mg_dl"].to_numpy(), np.arange(len(slots))
     beyond = is_beyond(truth, event, preparation)
-    is_predicted = (slots["observed_mg_dl"].notna() & slots["is_kept"]).to_numpy()
+    is_predicted = is_prediction_slot(slots)
     starts, ends = events.find_episodes(beyond, rules.run_slots)
     is_open = events.alarm_opportunities(is_predicted, beyond, starts, ends)
-    chances = events.count_between(
-        np.flatnonzero(is_open), starts - rules.max_lead_slots, starts - 1
-    )
+    is_scored = events.is_scored(starts, is_open, rules)
     following = np.append(starts, np.iinfo(np.int32).max)[starts.searchsorted(everywhere, "right")]
     is_false = events.judge_alarms(everywhere, starts, ~np.isnan(truth), rules) == "false"
-    return Ground(rules, starts[chances > 0], is_open, is_false, following - everywhere)
+    return Ground(rules, starts[is_scored], is_open, is_false, following - everywhere)

@@ -3,7 +3,7 @@
 import numpy as np
 import pandas as pd
 
-from glyco_pipeline.prepare.windows import is_beyond
+from glyco_pipeline.prepare.windows import is_beyond, is_prediction_slot
 from glyco_pipeline.settings import EVENTS, Preparation
 
 BASELINES = ("threshold", "trend")
@@ -20,7 +20,7 @@ def baseline_predictions(slots: pd.DataFrame, settings: Preparation) -> pd.DataF
     # A zero or the guessed edge of a long gap would invent a slope; then there is no trend.
     known = slots["input_mg_dl"].where(slots["observed_mg_dl"].notna() | slots["is_bridged"])
     projected = 2 * reading - known.shift(TREND_SLOTS).to_numpy()
-    at = (slots["observed_mg_dl"].notna() & slots["is_kept"]).to_numpy()
+    at = is_prediction_slot(slots)
     frames = []
     for event in EVENTS:
         worse, sign = (np.fmin, -1) if event == "hypo" else (np.fmax, 1)

@@ -74,6 +74,11 @@ def count_between(positions: np.ndarray, first: np.ndarray, last: np.ndarray) ->
     return np.searchsorted(positions, last, side="right") - np.searchsorted(positions, first)
 
 
+def is_scored(starts: np.ndarray, is_open: np.ndarray, rules: Scoring) -> np.ndarray:
+    """For each episode, whether an alarm could have sounded within the longest lead before it."""
+    return count_between(np.flatnonzero(is_open), starts - rules.max_lead_slots, starts - 1) > 0
+
+
 def earliest_leads(starts: np.ndarray, alarms: np.ndarray, max_lead_slots: int) -> np.ndarray:
     """For each episode, the notice in slots of the earliest alarm in reach; 0 without one."""
     padded = np.append(alarms, np.iinfo(np.int32).max)

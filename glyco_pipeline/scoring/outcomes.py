@@ -29,9 +29,6 @@ def judge_decisions(
     starts, ends = events.find_episodes(beyond, rules.run_slots)
     is_open = events.alarm_opportunities(is_predicted, beyond, starts, ends)
     alarms = events.sound_alarms(is_open & decision, rules.snooze_slots)
-    chances = events.count_between(
-        np.flatnonzero(is_open), starts - rules.max_lead_slots, starts - 1
-    )
     matches = events.match_published(beyond, decision, rules)
     outcomes = {
         "tp": matches.matched_actual,
@@ -51,7 +48,7 @@ def judge_decisions(
             lowest_mg_dl=np.array(
                 [np.nanmin(truth[a:b]) for a, b in zip(starts, ends, strict=True)]
             ),
-            is_scored=chances > 0,
+            is_scored=events.is_scored(starts, is_open, rules),
             lead_min=events.earliest_leads(starts, alarms, rules.max_lead_slots) * SLOT_MIN,
         ),
         "alarms": rows(

@@ -1,6 +1,5 @@
 """Per study: the folds, then each fold's models and its held-out predictions."""
 
-import logging
 from dataclasses import asdict
 from pathlib import Path
 from typing import Any
@@ -17,8 +16,6 @@ from glyco_pipeline.store.atomic import write_json
 from glyco_pipeline.store.tables import write_frame
 from glyco_pipeline.studies.base import Context, Study
 
-log = logging.getLogger(__name__)
-
 
 def patient_group_ids(warehouse: Stamp) -> dict[str, str]:
     rows = warehouse.details["patients"]
@@ -27,6 +24,7 @@ def patient_group_ids(warehouse: Stamp) -> dict[str, str]:
 
 def folds_step(project: Project, study: Study) -> Step:
     group_of, settings = patient_group_ids(warehouse_step(project).require()), project.settings
+    sources = sources_of(project, list(group_of))
 
     def build(draft: Path) -> dict[str, Any]:
         folds = [asdict(fold) for fold in study.folds(group_of, settings.folds, settings.seed)]
@@ -39,8 +37,8 @@ def folds_step(project: Project, study: Study) -> Step:
         folder=project.home.study(study.name) / "folds",
         revision=1,
         settings={"folds": settings.folds.model_dump(), "seed": settings.seed},
-        inputs=[group_of, sources_of(project, list(group_of))],
-        sources=sources_of(project, list(group_of)),
+        inputs=[group_of, sources],
+        sources=sources,
         build=build,
     )
 

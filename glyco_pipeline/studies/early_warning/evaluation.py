@@ -60,9 +60,8 @@ def _reliability(grounds: list[Ground], chances: list[np.ndarray]) -> pd.DataFra
     """Over the slots where an alarm could sound and the outcome is known."""
     frames = []
     for ground, chance in zip(grounds, chances, strict=True):
-        is_followed = ground.lead <= ground.rules.max_lead_slots
-        is_known = ground.is_open & (is_followed | ground.is_false)
-        frames.append(pd.DataFrame({"predicted": chance, "observed": is_followed})[is_known])
+        slots = pd.DataFrame({"predicted": chance, "observed": ground.is_followed})
+        frames.append(slots[ground.is_known])
     rows = pd.concat(frames)
     bins = rows.groupby(pd.cut(rows["predicted"], _RELIABILITY_EDGES, include_lowest=True))
     return bins.mean().assign(slots=bins.size()).reset_index(drop=True)
@@ -146,9 +145,10 @@ def quality(predictions: pd.DataFrame, cohort: Cohort, context: Context) -> floa
     from glyco_pipeline.scoring.window_metrics import ranking_metrics
 
     rules, precisions = context.settings.rules, []
+    by_patient = cohort.table("slots").groupby("patient_id")
     for event, rows in predictions.groupby("event"):
         labels, scores = [], []
-        for _, slots in cohort.table("slots").groupby("patient_id"):
+        for _, slots in by_patient:
             ground, score = (
                 survey(slots, event, cohort.preparation, rules),
                 _on_grid(slots, rows, "score"),

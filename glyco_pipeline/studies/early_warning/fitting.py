@@ -65,10 +65,8 @@ def _tune(
         ground, found = one.grounds[event], ensemble.chances_of(outputs, event)
         is_night = operating_point.is_clock_night(one.patient.slots["time"], preparation)
         sweeps.append(operating_point.sweep(ground, found.score, is_night))
-        is_followed = ground.lead <= ground.rules.max_lead_slots
-        is_known = ground.is_open & (is_followed | ground.is_false)
-        chances.append(found.episode[is_known])
-        labels.append(is_followed[is_known])
+        chances.append(found.episode[ground.is_known])
+        labels.append(ground.is_followed[ground.is_known])
     followed = np.concatenate(labels)
     calibration = {"coefficients": np.ones(1), "intercept": np.zeros(1)}
     if 0 < followed.sum() < len(followed):

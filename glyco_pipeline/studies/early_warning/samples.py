@@ -8,7 +8,7 @@ import pandas as pd
 
 from glyco_pipeline.prepare import history
 from glyco_pipeline.prepare.on_board import amounts_on_grid, on_board_features
-from glyco_pipeline.prepare.windows import is_beyond
+from glyco_pipeline.prepare.windows import is_beyond, is_prediction_slot
 from glyco_pipeline.scoring.alarm_sweep import Ground
 from glyco_pipeline.settings import EVENTS, Preparation
 from glyco_pipeline.store.warehouse import Cohort
@@ -28,7 +28,7 @@ class Patient:
 
     @property
     def is_predicted(self) -> np.ndarray:
-        return (self.slots["observed_mg_dl"].notna() & self.slots["is_kept"]).to_numpy()
+        return is_prediction_slot(self.slots)
 
 
 def patients_of(cohort: Cohort) -> Iterator[tuple[str, Patient]]:
