@@ -107,7 +107,7 @@ def strangers(cohort, training):
     known = training.table("glucose").assign(
         patient_id=lambda rows: "training " + rows["patient_id"]
     )
-    pairs = shared_traces(pd.concat([known, cohort.table("glucose")]))
+    pairs = shared_traces([pd.concat([known, cohort.table("glucose")])])
     is_with_training = pairs["other_patient_id"].str.startswith("training ")
     shared = {*pairs["other_patient_id"], *pairs.loc[is_with_training, "patient_id"]}
     return replace(cohort, patients=[one for one in cohort.patients if one not in shared])

@@ -95,7 +95,7 @@ def overlap_case(patients: int) -> tuple[float, float]:
             trace(READINGS_A_PATIENT, n % (patients - 1)).assign(patient_id=str(n))
             for n in range(patients)
         )
-        assert len(shared_traces(glucose)) == 1
+        assert len(shared_traces([glucose])) == 1
 
     return cost(work)
 

@@ -11,13 +11,19 @@ PathText = str | PathLike[str]
 
 
 def predict(
-    path: PathText, home: PathText, *, study: str = "day_night", config: PathText | None = None
+    path: PathText,
+    home: PathText,
+    *,
+    study: str = "day_night",
+    config: PathText | None = None,
+    clinical: PathText | None = None,
 ) -> "Prediction":
     """Score the recordings in a file or folder with the study's promoted model.
 
     The recordings are prepared exactly as the model's training data was, except that the
     missingness rule does not apply. `config` names a TOML file whose `[reading]`, `[scoring]` and
-    operating point are laid over the home's. Nothing is written.
+    operating point are laid over the home's. `clinical` names a CSV with body weights, for
+    `bedtime`; without it the home's own is used. Nothing is written.
 
     Raises `InputError` if there is no promoted model or no usable recording.
     """
@@ -28,4 +34,5 @@ def predict(
 
     project = recall_project(open_home(Path(home)))
     layer = read_config(None if config is None else Path(config))
-    return predict_recordings(project, Path(path), study, layer)
+    facts = None if clinical is None else Path(clinical)
+    return predict_recordings(project, Path(path), study, layer, facts)

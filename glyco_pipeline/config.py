@@ -8,7 +8,15 @@ from pydantic import Field, ValidationError, create_model, field_validator
 
 from glyco_pipeline.errors import InputError
 from glyco_pipeline.readers.options import Reading
-from glyco_pipeline.settings import Folds, Preparation, Promotion, Scoring, Section, Service
+from glyco_pipeline.settings import (
+    Folds,
+    Preparation,
+    Promotion,
+    Scoring,
+    Section,
+    Service,
+    Training,
+)
 from glyco_pipeline.studies import STUDIES
 
 
@@ -21,6 +29,7 @@ class Settings(Section):
     reading: Reading = Reading()
     preparation: Preparation = Preparation()
     folds: Folds = Folds()
+    training: Training = Training()
     scoring: Scoring = Scoring()
     promotion: Promotion = Promotion()
     service: Service = Service()

@@ -18,6 +18,8 @@ def _check_horizons(minutes: list[int]) -> list[int]:
 
 
 Clock = Annotated[str, Field(pattern=r"^([01]\d|2[0-3]):[0-5]\d$")]
+Count = Annotated[int, Field(ge=1)]
+Dropout = Annotated[float, Field(ge=0, le=0.9)]
 Horizons = Annotated[list[int], AfterValidator(_check_horizons)]
 
 
@@ -85,6 +87,14 @@ class Folds(Section):
         default=20, ge=0, description="Up to this many patients, each is a fold."
     )
     count: int = Field(default=10, ge=2, description="Folds, grouped by patient, above that.")
+
+
+class Training(Section):
+    """What bounds the memory of training."""
+
+    max_windows: int = Field(
+        default=1_000_000, ge=1, description="Above this, a model trains on a sample of patients."
+    )
 
 
 class Scoring(Section):
@@ -165,6 +175,12 @@ class StudySection(Section):
     )
 
 
+class TimeSplitSection(Section):
+    test_days: float = Field(
+        default=10, gt=0, description="The last days, scored where there is no testing file."
+    )
+
+
 class NetworkSection(StudySection):
     """What every study with a network on glucose windows can set. The defaults are `fast`."""
 
@@ -193,3 +209,30 @@ class NightSection(StudySection):
         if self.night_start == self.night_end:
             raise ValueError("night_start and night_end must differ")
         return self
+
+
+class Simulation(Section):
+    """What the physiological models need to know of a night."""
+
+    bedtime: Clock = Field(default="20:00", description="When the night's risk is predicted.")
+    night_hours: int = Field(default=12, ge=1, le=16, description="How long the night then lasts.")
+    warm_up_hours: int = Field(
+        default=0, ge=0, le=24, description="The signalling model starts this long before bedtime."
+    )
+    default_weight_kg: float = Field(
+        default=75, ge=5, le=400, description="For a patient whose weight no file gives."
+    )
+    assumed_basal_u_per_kg_h: float = Field(
+        default=0.01, ge=0, le=0.1, description="For a day before any basal rate was recorded."
+    )
+
+    @field_validator("bedtime")
+    @classmethod
+    def _check_on_grid(cls, clock: str) -> str:
+        if int(clock[3:]) % SLOT_MIN:
+            raise ValueError("give a 5-minute mark, such as 20:00")
+        return clock
+
+    @property
+    def night_slots(self) -> int:
+        return self.night_hours * 60 // SLOT_MIN

@@ -45,6 +45,20 @@ units = 2
 depth = 1
 max_epochs = 2
 
+[forecast]
+horizons_min = [30]
+fusion_units = 4
+dense_units = [4, 4]
+max_epochs = 2
+runs = 2
+
+[bedtime]
+units = [2]
+epochs = [2]
+trials = 2
+search_folds = 2
+step_min = 60
+
 [early_warning]
 members = 2
 units = 8

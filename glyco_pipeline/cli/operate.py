@@ -19,20 +19,23 @@ if TYPE_CHECKING:
 @options.home
 @options.study
 @click.option("--out", type=click.Path(dir_okay=False, path_type=Path), help="Parquet to write.")
+@options.clinical
 @options.config
-def predict(path: Path, home: Path, study: str, out: Path | None, config: Path | None) -> None:
+def predict(
+    path: Path, home: Path, study: str, out: Path | None, clinical: Path | None, config: Path | None
+) -> None:
     """Score the recordings in PATH with the promoted model."""
     from glyco_pipeline.prediction import write_predictions
     from glyco_pipeline.reports.blocks import DISCLAIMER
 
     if out and out.resolve() == path.resolve():
         raise InputError(f"--out would overwrite the recording {path}")
-    found = api.predict(path, home, study=study, config=config)
+    found = api.predict(path, home, study=study, config=config, clinical=clinical)
     for warning in found.warnings:
         click.echo(f"Note: {warning}", err=True)
     options.report_set_aside(found.set_aside)
     click.echo(f"{study} {found.model_version}. {DISCLAIMER}")
-    click.echo(found.summary.to_string(index=False).replace("NaT", "  -"))
+    click.echo(found.summary.to_string(index=False, na_rep="-").replace("NaT", "  -"))
     if out:
         write_predictions(found, out)
         click.echo(f"Predictions: {out}")

@@ -21,6 +21,8 @@ def build_definitions(root: Path) -> dg.Definitions:
             cohort_assets.raw_files,
             cohort_assets.recordings,
             cohort_assets.prepared,
+            cohort_assets.doses,
+            cohort_assets.physiology,
             cohort_assets.warehouse,
             study_assets.overview,
             *(a for study in STUDIES.values() for a in study_assets.evaluation_assets(study)),

@@ -9,9 +9,10 @@ from glyco_pipeline.defs import metadata
 from glyco_pipeline.defs.partitions import PATIENTS
 from glyco_pipeline.defs.resources import Glyco
 from glyco_pipeline.steps.production import measure_drift
-from glyco_pipeline.steps.warehouse import warehouse_step
-from glyco_pipeline.store import contracts, warehouse
+from glyco_pipeline.steps.warehouse import audit_warehouse, warehouse_step
+from glyco_pipeline.store import contracts
 from glyco_pipeline.store.artifacts import Stamp
+from glyco_pipeline.store.warehouse import DATABASE
 from glyco_pipeline.studies.base import Study
 
 
@@ -51,8 +52,7 @@ def missingness_rule(glyco: dg.ResourceParam[Glyco]) -> dg.AssetCheckResult:
     """The 33% rule: no window lies in a day or night that lacks more than 33% of its slots."""
     project = glyco.project()
     limit = project.settings.preparation.max_missing_fraction
-    with warehouse.connect(project.home.warehouse / warehouse.DATABASE) as connection:
-        audit = warehouse.audit_missingness(connection, limit)
+    audit = audit_warehouse(project.home.warehouse / DATABASE, limit)
     return dg.AssetCheckResult(
         passed=audit["offending_windows"] == 0,
         description=(

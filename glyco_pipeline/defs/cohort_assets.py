@@ -1,6 +1,6 @@
 """The assets that all studies share: from raw files to the warehouse."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import suppress
 
 import dagster as dg
@@ -12,14 +12,16 @@ from glyco_pipeline.defs.partitions import PATIENTS, fold_partitions, name_of, s
 from glyco_pipeline.defs.resources import Glyco
 from glyco_pipeline.errors import InputError
 from glyco_pipeline.prepare.patient import PREPARED_TABLES
+from glyco_pipeline.project import Project
 from glyco_pipeline.readers.recording import RECORDING_TABLES
 from glyco_pipeline.steps.clinical import clinical_step
-from glyco_pipeline.steps.folds import patient_group_ids
+from glyco_pipeline.steps.extra_tables import doses_step, physiology_step
+from glyco_pipeline.steps.folds import plan_folds
 from glyco_pipeline.steps.manifest import manifest_step, patient_files, set_aside_files
 from glyco_pipeline.steps.patients import prepared_step, recording_step
 from glyco_pipeline.steps.warehouse import warehouse_step
 from glyco_pipeline.store import contracts
-from glyco_pipeline.store.artifacts import fingerprint
+from glyco_pipeline.store.artifacts import Step, fingerprint
 from glyco_pipeline.store.home import partition_key
 from glyco_pipeline.store.tables import read_frame
 from glyco_pipeline.store.warehouse import DATABASE, connect
@@ -145,6 +147,43 @@ def prepared(context: dg.AssetExecutionContext, glyco: dg.ResourceParam[Glyco]) 
     yield from contract_results(stamp)
 
 
+@dg.asset(
+    deps=[recordings],
+    partitions_def=PATIENTS,
+    group_name="prepare",
+    kinds={"parquet", "pandas"},
+    metadata=metadata.contract_schema("doses"),
+    check_specs=contract_specs("doses", ["doses"]),
+)
+def doses(context: dg.AssetExecutionContext, glyco: dg.ResourceParam[Glyco]) -> Results:
+    """A patient's insulin and meals on the grid. Its check also proves that totals are kept."""
+    yield from _extra_table(context, glyco, doses_step)
+
+
+@dg.asset(
+    deps=[doses, clinical],
+    partitions_def=PATIENTS,
+    group_name="prepare",
+    kinds={"parquet", "scipy"},
+    metadata=metadata.contract_schema("physiology"),
+    check_specs=contract_specs("physiology", ["physiology"]),
+)
+def physiology(context: dg.AssetExecutionContext, glyco: dg.ResourceParam[Glyco]) -> Results:
+    """Each of a patient's nights as simulated at bedtime: meals, insulin and GLUT4."""
+    yield from _extra_table(context, glyco, physiology_step)
+
+
+def _extra_table(
+    context: dg.AssetExecutionContext, glyco: Glyco, plan: Callable[[Project, str], Step]
+) -> Results:
+    project = glyco.project()
+    patient = name_of(context.partition_key, patient_files(project.home))
+    stamp, folder = metadata.make(context, project, lambda: plan(project, patient))
+    if not stamp.details["refusal"]:
+        yield metadata.result(stamp, folder, metadata.preview(read_frame(folder, stamp.kind)))
+    yield from contract_results(stamp)
+
+
 @dg.multi_asset(
     specs=[
         dg.AssetSpec(
@@ -165,9 +204,7 @@ def warehouse(context: dg.AssetExecutionContext, glyco: dg.ResourceParam[Glyco])
     # "Materialize all" covers only partitions that exist when it is clicked, so list folds now.
     for study in STUDIES.values():
         with suppress(InputError):  # too few patients: the folds asset will say so
-            folds = study.folds(
-                patient_group_ids(stamp), project.settings.folds, project.settings.seed
-            )
+            folds = plan_folds(project, study, stamp)
             sync_partitions(
                 context.instance, fold_partitions(study.name), [one.name for one in folds]
             )

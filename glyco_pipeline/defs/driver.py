@@ -19,11 +19,13 @@ from glyco_pipeline.defs.resources import run_config
 from glyco_pipeline.errors import GlycoError, InputError
 from glyco_pipeline.project import Project
 from glyco_pipeline.steps import folds as fold_steps
-from glyco_pipeline.steps import production, results
+from glyco_pipeline.steps import production, results, study_data
 from glyco_pipeline.steps.clinical import clinical_step
+from glyco_pipeline.steps.extra_tables import EXTRA_STEPS
 from glyco_pipeline.steps.manifest import manifest_step, read_manifest, set_aside_files
 from glyco_pipeline.steps.overview import comparable_reports, overview_step
 from glyco_pipeline.steps.patients import prepared_step, recording_step
+from glyco_pipeline.steps.validation import require_published
 from glyco_pipeline.steps.warehouse import included_patients, warehouse_step
 from glyco_pipeline.store.artifacts import OutOfDate, Step, fingerprint
 from glyco_pipeline.store.home import OVERVIEW, Home, partition_key
@@ -144,8 +146,23 @@ class Driver:
         if not included_patients(step.require()):
             raise InputError("no patient has a usable period")
 
+    def _make_extra_tables(self, study: Study) -> None:
+        project = self.project
+        warehouse = warehouse_step(project).require()
+        for patient, reason in study_data.left_out(project, study, warehouse).items():
+            log.warning("Patient %s is left out of %s: %s", patient, study.name, reason)
+        for name in study.extra_tables:
+            for patient in study_data.participants(project, study, warehouse):
+                key, step = partition_key(patient), EXTRA_STEPS[name](project, patient)
+                if not self._is_done(step, name, partition=key):
+                    log.info("Making the %s", step.label)
+                    with suppress(dg.Failure):
+                        self._launch(f"make_{name}", key)
+                    require_published(step)
+
     def evaluate(self, study: Study, only_folds: Sequence[str]) -> None:
         project, name = self.project, study.name
+        self._make_extra_tables(study)
         step = fold_steps.folds_step(project, study)
         if not self._is_done(step, name, "folds", after=self._position("windows")):
             self._launch(f"{name}_make_folds")

@@ -12,6 +12,7 @@ from glyco_pipeline.defs import driver, metadata
 from glyco_pipeline.defs.resources import Glyco
 from glyco_pipeline.prediction import predict_recordings, write_predictions
 from glyco_pipeline.prepare.patient import PREPARED_TABLES
+from glyco_pipeline.steps.extra_tables import EXTRA_STEPS
 from glyco_pipeline.steps.watching import snapshot, wait_until_settled
 from glyco_pipeline.store.registry import Registry
 from glyco_pipeline.studies import STUDIES
@@ -29,6 +30,7 @@ def stage_jobs() -> list[Any]:
         "scan_raw_folder": [dg.AssetKey("cohort_manifest")],
         "read_clinical_file": [dg.AssetKey("clinical")],
         "prepare_patient": [dg.AssetKey("recordings"), dg.AssetKey("prepared")],
+        **{f"make_{name}": [dg.AssetKey(name)] for name in EXTRA_STEPS},
         "write_overview": [dg.AssetKey("overview")],
         "build_warehouse": [dg.AssetKey(name) for name in PREPARED_TABLES],
     }
@@ -104,11 +106,13 @@ class PredictConfig(dg.Config):
     path: str = Field(description="A file or folder of new recordings.")
     out: str = Field(description="The Parquet file to write.")
     study: str = "day_night"
+    clinical: str | None = Field(default=None, description="A CSV with their body weights.")
 
 
 @dg.op(out=dg.Out(dg.Nothing))
 def score_recordings(config: PredictConfig, glyco: dg.ResourceParam[Glyco]) -> dg.Output[None]:
-    found = predict_recordings(glyco.project(), Path(config.path), config.study, {})
+    clinical = Path(config.clinical) if config.clinical else None
+    found = predict_recordings(glyco.project(), Path(config.path), config.study, {}, clinical)
     write_predictions(found, Path(config.out))
     described: dict[str, Any] = {
         "model_version": found.model_version,

@@ -7,7 +7,7 @@ from contextlib import contextmanager
 from dataclasses import dataclass, replace
 from pathlib import Path
 from types import NoneType, UnionType
-from typing import Any, Literal, Union, get_args, get_origin
+from typing import Annotated, Any, Literal, Union, get_args, get_origin
 
 import dagster as dg
 from pydantic import BaseModel
@@ -32,6 +32,8 @@ def _config_type(annotation: Any, name: str) -> Any:
     origin, arguments = get_origin(annotation), get_args(annotation)
     if origin in (Union, UnionType):
         return _config_type(next(kind for kind in arguments if kind is not NoneType), name)
+    if origin is Annotated:
+        return _config_type(arguments[0], name)
     if origin is Literal:
         return dg.Enum(name, [dg.EnumValue(value) for value in arguments])
     if origin is list:

@@ -81,10 +81,13 @@ def evaluation_assets(study: Study) -> list[dg.AssetsDefinition]:
         return metadata.result(stamp, folder, {"folds": metadata.table(rows)})
 
     # Named directly: a backfill does not follow partitions across the unpartitioned warehouse.
-    prepared = dg.AssetDep("prepared", partition_mapping=dg.AllPartitionMapping())
+    by_patient = [
+        dg.AssetDep(name, partition_mapping=dg.AllPartitionMapping())
+        for name in ("prepared", *study.extra_tables)
+    ]
 
     @_asset(
-        study, deps=[folds, "windows", prepared], partitions_def=partitions, kinds={"tensorflow"}
+        study, deps=[folds, "windows", *by_patient], partitions_def=partitions, kinds={"tensorflow"}
     )
     def models(context: Context, glyco: Resource) -> dg.MaterializeResult:
         """A fold's models, with scaler, settings, seed, training patients and learning curve."""
@@ -126,7 +129,7 @@ def evaluation_assets(study: Study) -> list[dg.AssetsDefinition]:
 
 
 def production_assets(study: Study) -> list[dg.AssetsDefinition]:
-    @_asset(study, deps=["windows"], kinds={"tensorflow"})
+    @_asset(study, deps=["windows", *study.extra_tables], kinds={"tensorflow"})
     def production_model(context: Context, glyco: Resource) -> dg.MaterializeResult:
         """A model trained on everybody, registered as an immutable version."""
         project = glyco.project()

@@ -39,9 +39,9 @@ def stack_copies(layers: dict[str, list[Weights]]) -> Weights:
     }
 
 
-def dropout_scale(noise: Any, rate: float) -> Any:
+def dropout_scale(noise: Any, rate: Any) -> Any:
     """From random 16-bit numbers to factors of 0 or 1 / (1 - rate)."""
-    return tf.cast(noise >= round(rate * 2**16), tf.float32) / (1 - rate)
+    return tf.cast(tf.cast(noise, tf.float32) >= rate * 2**16, tf.float32) / (1 - rate)
 
 
 def dense(weights: dict[str, Any], layer: str, inputs: Any) -> Any:

@@ -1,4 +1,4 @@
-"""Adam with early stopping, and prediction, for a network with yes-or-no outputs.
+"""Adam with early stopping, and prediction.
 
 The compiled functions take the weights as arguments and keep no state. One compilation, which
 costs seconds, then serves every model and fold of the same shape.
@@ -6,12 +6,14 @@ costs seconds, then serves every model and fold of the same shape.
 
 import logging
 import time
-from collections.abc import Callable
-from dataclasses import dataclass
+from collections.abc import Callable, Iterable, Iterator
+from dataclasses import dataclass, replace
 from functools import cache
-from typing import Any, Protocol
+from typing import Any, Protocol, TypeVar
 
 import numpy as np
+from joblib import Parallel, cpu_count, delayed
+from scipy.special import expit
 
 from glyco_pipeline.errors import GlycoError
 from glyco_pipeline.models.backend import tf
@@ -20,6 +22,9 @@ from glyco_pipeline.models.layers import Weights
 _BETA_1, _BETA_2, _EPSILON = 0.9, 0.999, 1e-7  # Keras's defaults
 _PREDICTION_BATCH = 512
 _LOG_EVERY_SECONDS = 20
+_MOST_THREADS = 6  # each holds its own samples
+Job = TypeVar("Job")
+Trained = TypeVar("Trained")
 log = logging.getLogger(__name__)
 
 
@@ -34,13 +39,13 @@ class Network(Protocol):
         """Random 16-bit numbers that dropout needs for one window."""
 
     def logits(self, weights: dict[str, Any], inputs: Any, noise: Any = None) -> Any:
-        """The log odds of each output, [batch, outputs]. Dropout is on if `noise` is given."""
+        """[batch, outputs]: log odds, or the value of a forecast. `noise` turns dropout on."""
 
 
 @dataclass(frozen=True)
 class Samples:
     inputs: np.ndarray  # [windows, steps, features]
-    labels: np.ndarray  # [windows, outputs], 0 or 1
+    labels: np.ndarray  # [windows, outputs]
     keep_chance: np.ndarray  # below 1 for windows that are subsampled
 
     def draw(self, rng: np.random.Generator) -> tuple[np.ndarray, np.ndarray]:
@@ -53,29 +58,38 @@ class Samples:
         return chosen, (weights / weights.mean()).astype(np.float32)
 
 
+def _mean_of_rows(losses: Any, weighting: Any) -> Any:
+    """Summed over the outputs, and averaged over the rows that are not padding."""
+    rows = tf.reduce_sum(tf.cast(weighting > 0, tf.float32))
+    return tf.reduce_sum(losses * weighting[:, None]) / rows
+
+
+def cross_entropy(logits: Any, labels: Any, weighting: Any, weights: Any) -> Any:
+    return _mean_of_rows(tf.nn.softplus(logits) - tf.cast(labels, tf.float32) * logits, weighting)
+
+
+def root_mean_square(outputs: Any, labels: Any, weighting: Any, weights: Any) -> Any:
+    return tf.sqrt(_mean_of_rows((outputs - labels) ** 2, weighting) + _EPSILON**2)
+
+
 @dataclass(frozen=True)
 class Schedule:
     learning_rate: float
     batch_size: int
     max_epochs: int
     patience: int
-
-
-def batch_loss(logits: Any, labels: Any, sample_weights: Any) -> Any:
-    """Cross-entropy summed over the outputs, and averaged over the rows that are not padding."""
-    losses = tf.nn.softplus(logits) - tf.cast(labels, tf.float32) * logits
-    rows = tf.reduce_sum(tf.cast(sample_weights > 0, tf.float32))
-    return tf.reduce_sum(losses * sample_weights[:, None]) / rows
+    loss: Callable[..., Any] = cross_entropy
+    decay: float = 1  # of the learning rate, from one epoch to the next
 
 
 @cache
-def compiled_step(network: Network) -> Callable[..., Any]:
+def compiled_step(network: Network, loss_of: Callable[..., Any]) -> Callable[..., Any]:
     def step(state: Any, inputs: Any, labels: Any, weighting: Any, noise: Any, rate: Any) -> Any:
         weights, mean, square, count = state
         with tf.GradientTape() as tape:
             tape.watch(weights)
-            loss = batch_loss(network.logits(weights, inputs, noise), labels, weighting)
-        slope = tape.gradient(loss, weights)
+            loss = loss_of(network.logits(weights, inputs, noise), labels, weighting, weights)
+        slope = tape.gradient(loss, weights, unconnected_gradients="zero")
         count += 1
         rate *= tf.sqrt(1 - _BETA_2**count) / (1 - _BETA_1**count)
         mean = {key: _BETA_1 * mean[key] + (1 - _BETA_1) * slope[key] for key in slope}
@@ -96,13 +110,8 @@ def initial_state(weights: Weights) -> Any:
 
 
 @cache
-def _compiled(method: Callable[..., Any]) -> Callable[..., Any]:
-    return tf.function(method, jit_compile=True, autograph=False)
-
-
-@cache
-def _probabilities(network: Network) -> Callable[..., Any]:
-    return lambda weights, inputs: tf.sigmoid(network.logits(weights, inputs))
+def _compiled(network: Network, method: str) -> Callable[..., Any]:
+    return tf.function(getattr(network, method), jit_compile=True, autograph=False)
 
 
 def _padded(rows: np.ndarray, size: int) -> np.ndarray:
@@ -112,18 +121,20 @@ def _padded(rows: np.ndarray, size: int) -> np.ndarray:
     return np.concatenate([rows, np.zeros((size - len(rows), *rows.shape[1:]), rows.dtype)])
 
 
-def in_batches(function: Callable[..., Any], weights: Weights, inputs: np.ndarray) -> np.ndarray:
-    """Apply a function of weights and inputs, compiling it the first time it is seen."""
+def outputs(
+    network: Network, weights: Weights, inputs: np.ndarray, method: str = "logits"
+) -> np.ndarray:
+    """Apply one of the network's methods, compiling it the first time it is seen."""
     tensors = {key: tf.constant(value) for key, value in weights.items()}
     starts = range(0, max(len(inputs), 1), _PREDICTION_BATCH)
     batches = (_padded(inputs[at : at + _PREDICTION_BATCH], _PREDICTION_BATCH) for at in starts)
-    results = [_compiled(function)(tensors, batch).numpy() for batch in batches]
+    results = [_compiled(network, method)(tensors, batch).numpy() for batch in batches]
     return np.concatenate(results)[: len(inputs)]
 
 
 def predict(network: Network, weights: Weights, inputs: np.ndarray) -> np.ndarray:
     """The probability of the event, [windows, outputs]."""
-    return in_batches(_probabilities(network), weights, inputs)
+    return expit(outputs(network, weights, inputs))
 
 
 def run_epoch(
@@ -134,7 +145,7 @@ def run_epoch(
     rng: np.random.Generator,
 ) -> tuple[Any, float]:
     """One pass over a fresh draw of the samples: the new state and the mean loss."""
-    step, size = compiled_step(network), schedule.batch_size
+    step, size = compiled_step(network, schedule.loss), schedule.batch_size
     chosen, weighting = samples.draw(rng)
     noise_size = size * network.noise_size(samples.inputs.shape[1])
     rate = tf.constant(schedule.learning_rate)
@@ -147,6 +158,16 @@ def run_epoch(
         state, loss = step(state, *(_padded(part, size) for part in batch), noise, rate)
         total += float(loss) * len(rows)
     return state, total / len(chosen)
+
+
+def weights_of(state: Any) -> Weights:
+    return {key: value.numpy() for key, value in state[0].items()}
+
+
+def side_by_side(train: Callable[[Job], Trained], jobs: Iterable[Job]) -> Iterator[Trained]:
+    """Results in the jobs' order. Steps of networks this small cannot keep two cores busy."""
+    threads = Parallel(min(cpu_count(), _MOST_THREADS), backend="threading", return_as="generator")
+    return threads(delayed(train)(job) for job in jobs)
 
 
 def fit(
@@ -166,15 +187,14 @@ def fit(
     inputs, labels = validation.inputs[held], validation.labels[held]
 
     def validation_loss(weights: Weights) -> float:
-        chance = predict(network, weights, inputs).astype(float)
-        likelihood = np.where(labels == 1, chance, 1 - chance).clip(min=_EPSILON)
-        return float(np.average(-np.log(likelihood).sum(axis=1), weights=weighting))
+        return float(schedule.loss(outputs(network, weights, inputs), labels, weighting, weights))
 
     best_weights, best_loss, best_epoch = start, validation_loss(start) if start else np.inf, 0
     curve, last_logged = [], time.monotonic()
     for epoch in range(1, schedule.max_epochs + 1):
         state, training_loss = run_epoch(network, state, training, schedule, rng)
-        weights = {key: value.numpy() for key, value in state[0].items()}
+        schedule = replace(schedule, learning_rate=schedule.learning_rate * schedule.decay)
+        weights = weights_of(state)
         if not np.isfinite(loss := validation_loss(weights)):
             break
         curve.append({"epoch": epoch, "training_loss": training_loss, "validation_loss": loss})

@@ -1,10 +1,33 @@
 """Turn the clinical table into model columns, with blanks filled from training patients only."""
 
+import re
 from typing import Any
 
 import pandas as pd
 
+from glyco_pipeline.errors import InputError
+
 Encoding = list[dict[str, Any]]
+_WEIGHT = r"(body)?(weight|mass|wt)(in)?(?P<unit>kgs?|kilograms|lbs?|pounds)?"
+_KG_PER_POUND = 0.45359237
+_LIGHTEST_KG, _HEAVIEST_KG = 5, 400
+
+
+def body_weights(clinical: pd.DataFrame, file_name: str) -> dict[str, float]:
+    """Kilograms by patient, from the first column called weight, weight_kg, weight_lb or alike."""
+    for name, rows in clinical.groupby("name", sort=False):
+        header = re.fullmatch(_WEIGHT, re.sub("[^a-z]", "", name.lower()))
+        if header and "number" in rows:
+            rows = rows.dropna(subset="number")
+            is_pounds = (header["unit"] or "kg").startswith(("lb", "pound"))
+            kilograms = rows["number"] * (_KG_PER_POUND if is_pounds else 1)
+            for row in rows[~kilograms.between(_LIGHTEST_KG, _HEAVIEST_KG)].itertuples():
+                raise InputError(
+                    f"{file_name}, line {row.source_line}: {row.number:g} in column {name!r} is "
+                    f"not a body weight of {_LIGHTEST_KG} to {_HEAVIEST_KG} kg; correct or empty it"
+                )
+            return dict(zip(rows["patient_id"], kilograms, strict=True))
+    return {}
 
 
 def fit_encoding(clinical: pd.DataFrame) -> Encoding:

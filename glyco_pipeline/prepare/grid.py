@@ -8,9 +8,13 @@ from glyco_pipeline.settings import SLOT_MIN
 SLOT = pd.Timedelta(minutes=SLOT_MIN)
 
 
+def nearest_slot(times: pd.Series) -> pd.Series:
+    return (times + SLOT / 2).dt.floor(SLOT)
+
+
 def snap_to_slots(glucose: pd.DataFrame) -> pd.Series:
     """Glucose by slot time. Half-way goes up; in one slot the nearest wins, then the earliest."""
-    slot = (glucose["time"] + SLOT / 2).dt.floor(SLOT)
+    slot = nearest_slot(glucose["time"])
     ranked = glucose.assign(slot=slot, offset=(glucose["time"] - slot).abs())
     winners = ranked.sort_values(["slot", "offset", "time"], kind="stable").drop_duplicates("slot")
     return winners.set_index("slot")["glucose_mg_dl"].astype(float)

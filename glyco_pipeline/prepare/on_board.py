@@ -1,26 +1,13 @@
-"""Boluses and meals on the grid, and how much of them is still to act."""
+"""How much of the recent boluses and meals is still to act."""
 
 import numpy as np
 import pandas as pd
 
-from glyco_pipeline.prepare.grid import SLOT
 from glyco_pipeline.prepare.history import PER_HOUR, Columns
 from glyco_pipeline.settings import SLOT_MIN, SLOTS_PER_DAY
 
 _FADING_MIN = (10, 30, 90)
 _MEMORY_SLOTS = 6 * PER_HOUR
-
-
-def amounts_on_grid(
-    times: pd.Series, starts: pd.Series, ends: pd.Series, amounts: pd.Series
-) -> pd.Series:
-    """Each amount in the first slot not before it, spread evenly if it took time."""
-    grid = np.zeros(len(times))
-    first, last = (((at.dt.ceil(SLOT) - times.iloc[0]) // SLOT).to_numpy() for at in (starts, ends))
-    for begin, end, amount in zip(first, last, amounts, strict=True):
-        begin += end > begin  # nothing has been delivered yet at the start of a span
-        grid[max(begin, 0) : max(end + 1, 0)] += amount / (end - begin + 1)
-    return pd.Series(grid, times.index)
 
 
 def on_board_features(name: str, amounts: pd.Series) -> Columns:

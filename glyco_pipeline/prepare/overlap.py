@@ -4,6 +4,7 @@ Single readings agree by chance all the time, and comparing every pair of patien
 So each trace is cut into fingerprints, and only patients who share several are compared.
 """
 
+from collections.abc import Iterable
 from typing import NamedTuple
 
 import numpy as np
@@ -82,16 +83,16 @@ def _count_inside(trace: _Trace, other: _Trace, shifts: list[int]) -> int:
     return int(np.any(found, axis=0).sum())
 
 
-def shared_traces(glucose: pd.DataFrame) -> pd.DataFrame:
+def shared_traces(recordings: Iterable[pd.DataFrame]) -> pd.DataFrame:
     """Pairs of patients who have the same stretch of readings, even if it was moved in time.
 
-    `glucose` holds `patient_id`, `time` and `glucose_mg_dl` of all patients. Slots would not do:
+    Each frame holds `patient_id`, `time` and `glucose_mg_dl` of whole patients. Slots would not do:
     where two traces are mixed, the grid keeps only one reading of the two.
 
     Each pair appears once. `patient_id` is the one with more of its trace inside the other's,
     and `shared_fraction` is that share of its readings.
     """
-    traces = [_trace(patient, readings) for patient, readings in glucose.groupby("patient_id")]
+    traces = [_trace(*one) for glucose in recordings for one in glucose.groupby("patient_id")]
     rows = []
     for (first, second), shifts in _suspects(traces).items() if traces else ():
         one, other = traces[first], traces[second]

@@ -2,6 +2,7 @@
 
 from collections import defaultdict
 from dataclasses import dataclass
+from hashlib import sha256
 
 import numpy as np
 import pandas as pd
@@ -17,6 +18,10 @@ class Fold:
     name: str
     training: list[str]
     held_out: list[str]
+
+    @property
+    def is_time_split(self) -> bool:
+        return not set(self.training).isdisjoint(self.held_out)
 
 
 def patient_groups(patients: list[str], pairs: pd.DataFrame) -> dict[str, str]:
@@ -51,6 +56,26 @@ def patient_folds(group_of: dict[str, str], settings: Folds, seed: int) -> list[
         Fold(name, sorted(set(group_of) - set(patients)), patients)
         for name, patients in held_out.items()
     ]
+
+
+def start_of_testing(readings: pd.DataFrame, days: float) -> pd.Timestamp:
+    """When one patient's testing file begins, if other data precede it; else the last days."""
+    start = readings.loc[readings["split"] == "testing", "time"].min()
+    return (
+        start
+        if (readings["time"] < start).any()
+        else readings["time"].max() - pd.Timedelta(days=days)
+    )
+
+
+def sample_patients(windows_of: dict[str, int], most_windows: int, seed: int) -> list[str]:
+    """Everybody, or a seeded sample with at most that many windows, but never under two people.
+
+    A patient's place in the draw depends on their id alone, so it survives the cohort's growth.
+    """
+    drawn = sorted(windows_of, key=lambda patient: sha256(f"{seed} {patient}".encode()).digest())
+    fitting = np.cumsum([windows_of[patient] for patient in drawn]) <= most_windows
+    return sorted(drawn[: max(2, fitting.sum())])
 
 
 def embargo(settings: Preparation) -> pd.Timedelta:

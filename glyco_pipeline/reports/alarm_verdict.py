@@ -8,7 +8,7 @@ from glyco_pipeline.settings import SLOT_MIN
 
 NOUNS = {"hypo": "lows", "hyper": "highs"}
 # With fewer, a tie goes all one way by chance more often than one time in twenty.
-_LEAST_PATIENTS_FOR_A_CLAIM = 6
+LEAST_PATIENTS_FOR_A_CLAIM = 6
 
 
 def compared_models(evidence: Evidence, rivals: tuple[str, ...] = ()) -> tuple[str, ...]:
@@ -20,7 +20,7 @@ def _comparison(model: Scores, trend: Scores, patients: int) -> str:
     low, high = model.interval(gain)
     ours, theirs = (scores.text("warning_f1", ".2f") for scores in (model, trend))
     figures = f"(F1: model {ours}, rule {theirs})"
-    if pd.isna(low) or patients < _LEAST_PATIENTS_FOR_A_CLAIM:
+    if pd.isna(low) or patients < LEAST_PATIENTS_FOR_A_CLAIM:
         return f"There are too few patients to say which is better {figures}."
     if low > 0:
         return f"The model does better than the trend rule {figures}."

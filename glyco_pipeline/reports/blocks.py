@@ -28,6 +28,7 @@ class Evidence:
     scoring: Scoring
     settings: dict[str, Any]
     set_aside: list[str]
+    lacking_streams: dict[str, str]  # patients whom this study alone leaves out, and why
     made: str
 
     @cached_property

@@ -58,15 +58,20 @@ def build_overview(
     decisions: dict[str, pd.DataFrame],
     questions: dict[str, str],
     night_only: set[str],
+    others: dict[str, list[str]],
     cohort: Cohort,
     rules: Scoring,
     seed: int,
 ) -> Page:
-    """`decisions` has each study's alarm, and `trend` on the slots of any of them."""
-    all_day = [name for name in questions if name not in night_only]
+    """`decisions` has each study's alarm, and `trend` on the slots of any of them.
+
+    `others` has the verdicts of the studies that are not alarms.
+    """
+    alarms = [name for name in questions if name not in others]
+    all_day = [name for name in alarms if name not in night_only]
     contests = {NOUNS[event]: (event, all_day) for event in EVENTS if all_day}
     if night_only:
-        contests["night lows"] = ("hypo", list(questions))
+        contests["night lows"] = ("hypo", alarms)
     verdict, tables = [], []
     for noun, (event, names) in contests.items():
         chosen = {name: decisions[name] for name in [*names, "trend"]}
@@ -83,9 +88,10 @@ def build_overview(
     links: list[Block] = [
         Link(f"../{name}/index.html", name, question) for name, question in questions.items()
     ]
+    verdict += [f"{name}: {sentences[0]}" for name, sentences in others.items()]
     return Page(
         title="The studies side by side",
-        question="Which alarm warns best of the same episodes?",
+        question="Which alarm warns best of the same episodes, and what did the others find?",
         verdict=verdict,
-        sections={"Verdict": [*tables, note], "The reports": links},
+        sections={"Verdict": [*tables, note] if tables else [], "The reports": links},
     )

@@ -26,7 +26,7 @@ def _notices(evidence: Evidence) -> list[str]:
         notices.append(
             f"Partial result: {len(evidence.models)} of {evidence.total_folds} folds are finished."
         )
-    left_out = int((~patients["is_included"]).sum())
+    left_out = int((~patients["is_included"]).sum()) + len(evidence.lacking_streams)
     if evidence.set_aside or left_out:
         notices.append(
             f"{len(evidence.set_aside)} file(s) were set aside and {left_out} patient(s) left out. "

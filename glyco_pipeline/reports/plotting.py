@@ -25,9 +25,9 @@ _STYLE = {
 
 
 def model_colour(model: str) -> str:
-    return {"trend": ORANGE, "threshold": GREY, "logistic": GREEN, "autoregressive": RED}.get(
-        model, BLUE
-    )
+    colours = {"trend": ORANGE, "logistic": GREEN, "ridge": GREEN, "autoregressive": RED}
+    simplest = model in ("threshold", "persistence", "bedtime_glucose")
+    return GREY if simplest else colours.get(model, BLUE)
 
 
 def new_figure(height_inches: float) -> Figure:

@@ -10,6 +10,7 @@ from glyco_pipeline.errors import InputError
 from glyco_pipeline.project import Project
 from glyco_pipeline.readers.clinical import read_clinical
 from glyco_pipeline.readers.files import load_file
+from glyco_pipeline.readers.options import Reading
 from glyco_pipeline.steps.manifest import content_hash, patient_files
 from glyco_pipeline.steps.validation import publish_if_valid
 from glyco_pipeline.store import contracts
@@ -18,10 +19,14 @@ from glyco_pipeline.store.artifacts import Step
 log = logging.getLogger(__name__)
 
 
+def read_clinical_file(path: Path, options: Reading) -> tuple[pd.DataFrame, list[str]]:
+    options = options.model_copy(update={"ignore": []})
+    return read_clinical(load_file(path.name, path, options), options)
+
+
 def _read(project: Project, path: Path, patients: list[str]) -> tuple[pd.DataFrame, list[str]]:
     """Rows of people without a recording are not stored."""
-    options = project.settings.reading.model_copy(update={"ignore": []})
-    rows, warnings = read_clinical(load_file(path.name, path, options), options)
+    rows, warnings = read_clinical_file(path, project.settings.reading)
     listed = set(rows["patient_id"])
     if patients and not listed & set(patients):
         raise InputError(f"{path.name}: no id in it is in the cohort, whose first is {patients[0]}")

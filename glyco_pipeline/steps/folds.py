@@ -8,26 +8,40 @@ from glyco_pipeline.errors import InputError
 from glyco_pipeline.prepare.splits import Fold
 from glyco_pipeline.project import Project
 from glyco_pipeline.steps.clinical import clinical_step
-from glyco_pipeline.steps.manifest import patient_files
-from glyco_pipeline.steps.patients import prepared_step
-from glyco_pipeline.steps.warehouse import included_patients, open_cohort, warehouse_step
+from glyco_pipeline.steps.study_data import (
+    context_of,
+    data_sources,
+    data_versions,
+    open_for_study,
+    participants,
+    sources_of,
+    training_sample,
+)
+from glyco_pipeline.steps.warehouse import warehouse_step
 from glyco_pipeline.store.artifacts import Sources, Stamp, Step
 from glyco_pipeline.store.atomic import write_json
 from glyco_pipeline.store.tables import write_frame
-from glyco_pipeline.studies.base import Context, Study
+from glyco_pipeline.studies.base import Study
 
 
-def patient_group_ids(warehouse: Stamp) -> dict[str, str]:
+def _group_ids(project: Project, study: Study, warehouse: Stamp) -> dict[str, str]:
     rows = warehouse.details["patients"]
-    return {patient: rows[patient]["group_id"] for patient in included_patients(warehouse)}
+    return {one: rows[one]["group_id"] for one in participants(project, study, warehouse)}
+
+
+def plan_folds(project: Project, study: Study, warehouse: Stamp) -> list[Fold]:
+    group_of = _group_ids(project, study, warehouse)
+    return study.folds(group_of, project.settings.folds, context_of(project, study))
 
 
 def folds_step(project: Project, study: Study) -> Step:
-    group_of, settings = patient_group_ids(warehouse_step(project).require()), project.settings
+    warehouse, settings = warehouse_step(project).require(), project.settings
+    group_of = _group_ids(project, study, warehouse)
     sources = sources_of(project, list(group_of))
+    own = context_of(project, study).settings.model_dump(include=set(study.fold_settings))
 
     def build(draft: Path) -> dict[str, Any]:
-        folds = [asdict(fold) for fold in study.folds(group_of, settings.folds, settings.seed)]
+        folds = [asdict(fold) for fold in plan_folds(project, study, warehouse)]
         write_json(draft / "folds.json", folds)
         return {"study": study.name, "folds": folds}
 
@@ -36,7 +50,7 @@ def folds_step(project: Project, study: Study) -> Step:
         label=f"{study.name} folds",
         folder=project.home.study(study.name) / "folds",
         revision=1,
-        settings={"folds": settings.folds.model_dump(), "seed": settings.seed},
+        settings={"folds": settings.folds.model_dump(), "seed": settings.seed, **own},
         inputs=[group_of, sources],
         sources=sources,
         build=build,
@@ -55,23 +69,10 @@ def find_fold(folds: list[Fold], name: str) -> Fold:
     raise InputError(f"no fold {name!r}; the folds are: {', '.join(one.name for one in folds)}")
 
 
-def sources_of(project: Project, patients: list[str]) -> Sources:
-    files = patient_files(project.home)
-    return {patient: files[patient] for patient in sorted(patients)}
-
-
-def data_versions(project: Project, patients: list[str]) -> dict[str, str]:
-    return {patient: prepared_step(project, patient).version for patient in patients}
-
-
 def _fold_sources(project: Project, study: Study, patients: list[str]) -> Sources:
     clinical = clinical_step(project).sources if study.folds_use_clinical else {}
-    recorded = sources_of(project, patients)
+    recorded = data_sources(project, study, patients)
     return {patient: files | clinical.get(patient, {}) for patient, files in recorded.items()}
-
-
-def context_of(project: Project, study: Study, is_production: bool = False) -> Context:
-    return Context(project.settings.for_study(study.name), project.settings.seed, is_production)
 
 
 def model_settings(project: Project, study: Study) -> dict[str, Any]:
@@ -90,10 +91,12 @@ def model_step(project: Project, study: Study, fold: Fold) -> Step:
     """Depends on the training patients alone: a change to a held-out one retrains nothing."""
     settings = project.settings
     clinical = clinical_step(project).version if study.folds_use_clinical else None
+    training = training_sample(project, fold.training)
 
     def build(draft: Path) -> dict[str, Any]:
-        with open_cohort(project, fold.training) as cohort:
-            summary = study.train(cohort, context_of(project, study), draft)
+        context = context_of(project, study, is_time_split=fold.is_time_split)
+        with open_for_study(project, study, training) as cohort:
+            summary = study.train(cohort, context, draft)
         return {
             "study": study.name,
             "fold": fold.name,
@@ -107,8 +110,8 @@ def model_step(project: Project, study: Study, fold: Fold) -> Step:
         folder=project.home.fold(study.name, settings.profile, fold.name) / "models",
         revision=study.revision,
         settings=model_settings(project, study),
-        inputs=[data_versions(project, fold.training), clinical],
-        sources=_fold_sources(project, study, fold.training),
+        inputs=[data_versions(project, study, training), clinical],
+        sources=_fold_sources(project, study, training),
         build=build,
     )
 
@@ -117,10 +120,9 @@ def predictions_step(project: Project, study: Study, fold: Fold) -> Step:
     model = model_step(project, study, fold)
 
     def build(draft: Path) -> dict[str, Any]:
-        with open_cohort(project, fold.held_out) as cohort:
-            predictions = study.predict_with_baselines(
-                model.folder, cohort, context_of(project, study)
-            )
+        context = context_of(project, study, is_time_split=fold.is_time_split)
+        with open_for_study(project, study, fold.held_out) as cohort:
+            predictions = study.predict_with_baselines(model.folder, cohort, context)
         write_frame(draft, "predictions", predictions)
         return {"study": study.name, "fold": fold.name, "rows": len(predictions)}
 
@@ -131,7 +133,11 @@ def predictions_step(project: Project, study: Study, fold: Fold) -> Step:
         revision=study.revision,
         settings=model.settings
         | {study.name: context_of(project, study).settings.model_dump(mode="json")},
-        inputs=[model.version, model.require().outputs, data_versions(project, fold.held_out)],
-        sources=_fold_sources(project, study, fold.training + fold.held_out),
+        inputs=[
+            model.version,
+            model.require().outputs,
+            data_versions(project, study, fold.held_out),
+        ],
+        sources=_fold_sources(project, study, [*model.sources, *fold.held_out]),
         build=build,
     )

@@ -58,12 +58,14 @@ def overview_step(project: Project) -> Step:
         from glyco_pipeline.reports.overview import build_overview
         from glyco_pipeline.reports.page import simulation_notices, write_html
 
-        decisions = _decisions(project, list(reports))
-        night_only = {name for name in reports if (decisions[name]["trained_on"] == "night").all()}
+        alarms = [name for name in reports if STUDIES[name].is_alarm]
+        decisions = _decisions(project, alarms) if alarms else {}
+        night_only = {name for name in alarms if (decisions[name]["trained_on"] == "night").all()}
+        others = {name: reports[name].details["verdict"] for name in reports if name not in alarms}
         questions = {name: STUDIES[name].question for name in reports}
         with open_cohort(project, included_patients(warehouse)) as cohort:
             page = build_overview(
-                decisions, questions, night_only, cohort, settings.scoring, settings.seed
+                decisions, questions, night_only, others, cohort, settings.scoring, settings.seed
             )
             notices = simulation_notices(cohort)
         notices += [

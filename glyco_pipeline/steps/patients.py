@@ -15,7 +15,7 @@ from glyco_pipeline.readers.options import Reading
 from glyco_pipeline.readers.recording import STREAMS, RawFile, Recording
 from glyco_pipeline.readers.summary import summarize
 from glyco_pipeline.steps.manifest import READER_REVISION, patient_files, read_manifest
-from glyco_pipeline.steps.validation import publish_if_valid
+from glyco_pipeline.steps.validation import publish_if_valid, require_published
 from glyco_pipeline.store.artifacts import OutOfDate, Stamp, Step, fingerprint
 from glyco_pipeline.store.tables import read_frame
 
@@ -85,11 +85,15 @@ def recording_step(project: Project, patient: str) -> Step:
     )
 
 
+def content_of(patient: str, recording: Stamp) -> str:
+    """What the tables made from a recording depend on."""
+    hashes = sorted(set(recording.sources[patient].values()))
+    return fingerprint([patient, recording.details["content"], hashes])
+
+
 def prepared_step(project: Project, patient: str) -> Step:
     source = recording_step(project, patient)
-    recording = source.require()
-    if recording.details["refusal"]:
-        raise GlycoError(f"patient {patient} {recording.details['refusal']}")
+    recording = require_published(source)
     preparation = project.settings.preparation
 
     def build(draft: Path) -> dict[str, Any]:
@@ -98,14 +102,13 @@ def prepared_step(project: Project, patient: str) -> Step:
         dropped = int((~tables["periods"]["is_kept"]).sum())
         return publish_if_valid(draft, tables) | {"periods_dropped": dropped}
 
-    hashes = sorted(set(source.sources[patient].values()))
     return Step(
         kind="prepared",
         label=f"prepared tables of patient {patient}",
         folder=project.home.patient(patient) / "prepared",
         revision=PREPARATION_REVISION,
         settings={"preparation": preparation.model_dump(mode="json")},
-        inputs=fingerprint([patient, recording.details["content"], hashes]),
+        inputs=content_of(patient, recording),
         sources=source.sources,
         build=build,
     )

@@ -9,6 +9,7 @@ from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
+import numpy as np
 import pandas as pd
 
 from glyco_pipeline.errors import InputError
@@ -17,11 +18,19 @@ from glyco_pipeline.project import Project
 from glyco_pipeline.reports.model_card import model_card
 from glyco_pipeline.scoring import drift
 from glyco_pipeline.settings import SLOTS_PER_DAY
-from glyco_pipeline.steps.folds import context_of, data_versions, model_settings, sources_of
+from glyco_pipeline.steps.folds import model_settings
+from glyco_pipeline.steps.study_data import (
+    context_of,
+    data_sources,
+    data_versions,
+    open_for_study,
+    participants,
+    training_sample,
+)
 from glyco_pipeline.steps.warehouse import included_patients, open_cohort, warehouse_step
 from glyco_pipeline.store.artifacts import Stamp, Step, code_version, ensure, is_whole
 from glyco_pipeline.store.registry import Registry
-from glyco_pipeline.store.warehouse import Cohort
+from glyco_pipeline.store.warehouse import Cohort, batches, last_windows
 from glyco_pipeline.studies.base import Study
 
 
@@ -40,12 +49,13 @@ def _reserve_starts(cohort: Cohort, fraction: float) -> dict[str, pd.Timestamp]:
 
 def production_step(project: Project, study: Study) -> Step:
     settings, registry = project.settings, Registry(project.home, study.name)
-    patients = included_patients(warehouse_step(project).require())
+    everybody = participants(project, study, warehouse_step(project).require())
+    patients = training_sample(project, everybody)
     fraction = settings.promotion.reserve_fraction
 
     def build(draft: Path) -> dict[str, Any]:
         context = context_of(project, study, is_production=True)
-        with open_cohort(project, patients) as cohort:
+        with open_for_study(project, study, patients) as cohort:
             starts = _reserve_starts(cohort, fraction)
             gap = embargo(cohort.preparation)
             seen = replace(cohort, before={patient: at - gap for patient, at in starts.items()})
@@ -58,7 +68,8 @@ def production_step(project: Project, study: Study) -> Step:
                 model: study.quality(rows, cohort, context)
                 for model, rows in _since(predictions, reserved_from).groupby("model")
             }
-            last = cohort.table("windows").groupby("patient_id")["time"].max()
+            # Of everybody, so that the drift check takes nobody outside the sample for new.
+            last = last_windows(cohort.connection)
             details = {
                 "study": study.name,
                 "reading": settings.reading.model_dump(mode="json"),
@@ -81,8 +92,8 @@ def production_step(project: Project, study: Study) -> Step:
         folder=registry.folder(registry.next_version()),
         revision=study.revision,
         settings={**model_settings(project, study), "reserve_fraction": fraction},
-        inputs=data_versions(project, patients),
-        sources=sources_of(project, patients),
+        inputs=data_versions(project, study, patients),
+        sources=data_sources(project, study, patients),
         build=build,
     )
     for version, stamp in registry.versions().items():
@@ -114,7 +125,7 @@ def _judge(project: Project, study: Study, candidate: str, current: str) -> tupl
     new, old, context = versions[candidate], versions[current], context_of(project, study)
     if not _asks_the_same(study, new, old):
         return False, f"its windows or limits differ from {current}'s, so they cannot be compared"
-    with open_cohort(project, list(new.sources)) as cohort:
+    with open_for_study(project, study, list(new.sources)) as cohort:
         groups = cohort.table("patients").set_index("patient_id")["group_id"]
         seen_until = pd.Series(
             {
@@ -165,15 +176,18 @@ def measure_drift(project: Project, study: Study) -> dict[str, Any]:
     stamp = registry.versions().get(version or "")
     if stamp is None:
         return {"note": "no model is promoted yet", "indices": {}}
+    found = {name: np.zeros(len(old), int) for name, old in stamp.details["histograms"].items()}
     with open_cohort(project, included_patients(warehouse_step(project).require())) as cohort:
-        slots = cohort.table("slots")
-    known_until = pd.to_datetime(slots["patient_id"].map(stamp.details["recorded_until"]))
-    found = drift.histograms(slots[~(slots["time"] <= known_until)])
-    readings = sum(found["glucose"])
+        for some in batches(cohort.patients):
+            slots = cohort.only(some).table("slots")
+            known_until = pd.to_datetime(slots["patient_id"].map(stamp.details["recorded_until"]))
+            for name, counts in drift.histograms(slots[~(slots["time"] <= known_until)]).items():
+                found[name] += counts
+    readings = int(found["glucose"].sum())
     if readings < SLOTS_PER_DAY:
         return {"note": f"only {readings} readings are newer than {version}", "indices": {}}
     indices = {
-        name: drift.stability_index(expected, found[name])
+        name: drift.stability_index(expected, found[name].tolist())
         for name, expected in stamp.details["histograms"].items()
         if sum(expected) and sum(found[name])
     }

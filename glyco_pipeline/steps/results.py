@@ -10,8 +10,9 @@ import pandas as pd
 from glyco_pipeline.prepare.splits import Fold
 from glyco_pipeline.project import Project
 from glyco_pipeline.reports.blocks import Evidence
-from glyco_pipeline.steps.folds import context_of, current_folds, model_step, predictions_step
+from glyco_pipeline.steps.folds import current_folds, model_step, predictions_step
 from glyco_pipeline.steps.manifest import read_manifest, set_aside_files
+from glyco_pipeline.steps.study_data import context_of, left_out, open_for_study
 from glyco_pipeline.steps.warehouse import open_cohort, warehouse_step
 from glyco_pipeline.store.artifacts import OutOfDate, Step, code_version, now
 from glyco_pipeline.store.tables import read_frame, write_csv, write_frame
@@ -30,7 +31,7 @@ class _Finished:
 
     @property
     def patients(self) -> list[str]:
-        return sorted(patient for fold in self.folds for patient in fold.held_out)
+        return sorted({patient for fold in self.folds for patient in fold.held_out})
 
     def predictions(self) -> pd.DataFrame:
         frames = [read_frame(step.folder, "predictions") for step in self.steps]
@@ -55,7 +56,7 @@ def metrics_step(project: Project, study: Study) -> Step:
     finished, settings = _finished_folds(project, study), project.settings
 
     def build(draft: Path) -> dict[str, Any]:
-        with open_cohort(project, finished.patients) as cohort:
+        with open_for_study(project, study, finished.patients) as cohort:
             tables = study.evaluate(
                 finished.predictions(), cohort, context_of(project, study), settings.scoring
             )
@@ -99,6 +100,7 @@ def report_step(project: Project, study: Study) -> Step:
                 scoring=project.settings.scoring,
                 settings=metrics.settings,
                 set_aside=[str(file) for file in set_aside_files(read_manifest(project.home))],
+                lacking_streams=left_out(project, study, warehouse.require()),
                 made=f"{now()} by glyco_pipeline {code_version()}",
             )
             highlights = write_page(draft, study.report(evidence), evidence)

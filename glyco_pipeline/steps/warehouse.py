@@ -3,11 +3,13 @@
 import shutil
 from collections.abc import Iterator
 from contextlib import contextmanager
+from functools import lru_cache, partial
+from itertools import product
 from pathlib import Path
 from typing import Any
 
-import duckdb
 import pandas as pd
+import pyarrow as pa
 
 from glyco_pipeline.errors import GlycoError, InputError
 from glyco_pipeline.prepare.overlap import shared_traces
@@ -16,11 +18,12 @@ from glyco_pipeline.prepare.splits import patient_groups
 from glyco_pipeline.project import Project
 from glyco_pipeline.readers.recording import RECORDING_TABLES
 from glyco_pipeline.steps.clinical import clinical_step
+from glyco_pipeline.steps.extra_tables import EXTRA_STEPS, read_extra
 from glyco_pipeline.steps.manifest import read_manifest
 from glyco_pipeline.steps.patients import patient_stamps
 from glyco_pipeline.store import atomic, contracts, warehouse
 from glyco_pipeline.store.artifacts import Stamp, Step
-from glyco_pipeline.store.tables import read_arrow
+from glyco_pipeline.store.tables import read_arrow, read_frame
 from glyco_pipeline.store.warehouse import DATABASE, Cohort
 
 
@@ -47,8 +50,20 @@ def _file_rows(manifest: Stamp) -> pd.DataFrame:
     )
 
 
-def require_missingness_rule(connection: duckdb.DuckDBPyConnection, limit: float) -> None:
-    if offending := warehouse.audit_missingness(connection, limit)["offending_windows"]:
+@lru_cache(maxsize=4)
+def _audit_once(database: Path, limit: float, *identity: int) -> dict[str, float]:
+    with warehouse.connect(database) as connection:
+        return warehouse.audit_missingness(connection, limit)
+
+
+def audit_warehouse(database: Path, limit: float) -> dict[str, float]:
+    """The recount of the missingness rule. A process repeats it only if the file has changed."""
+    status = database.stat()
+    return _audit_once(database, limit, status.st_ino, status.st_ctime_ns, status.st_size)
+
+
+def _require_missingness_rule(database: Path, limit: float) -> None:
+    if offending := audit_warehouse(database, limit)["offending_windows"]:
         raise GlycoError(f"{offending} windows lie in periods that fail the missingness rule")
 
 
@@ -76,18 +91,14 @@ def warehouse_step(project: Project) -> Step:
         if not valid:
             raise InputError(f"no usable recording in {project.raw}")
         with warehouse.connect(draft / DATABASE, read_only=False) as connection:
-            connection.begin()
-            for patient in valid:
-                for stage, names in (
-                    ("recording", RECORDING_TABLES),
-                    ("prepared", PREPARED_TABLES),
-                ):
-                    for name in names:
-                        rows = read_arrow(home.patient(patient) / stage, name)
-                        warehouse.append(connection, name, rows)
+            for stage, names in (("recording", RECORDING_TABLES), ("prepared", PREPARED_TABLES)):
+                for name, some in product(names, warehouse.batches(valid)):
+                    parts = [read_arrow(home.patient(patient) / stage, name) for patient in some]
+                    warehouse.append(connection, name, pa.concat_tables(parts))
             warehouse.append(connection, "clinical", read_arrow(home.clinical, "clinical"))
-            readings = connection.sql("SELECT patient_id, time, glucose_mg_dl FROM glucose").df()
-            pairs = shared_traces(readings)
+            pairs = shared_traces(
+                read_frame(home.patient(patient) / "recording", "glucose") for patient in valid
+            )
             group_of = patient_groups(list(stamps), pairs)
             patients = [row | {"group_id": group_of[row["patient_id"]]} for row in patients]
             described = {
@@ -97,9 +108,8 @@ def warehouse_step(project: Project) -> Step:
             }
             for name, frame in described.items():
                 warehouse.append(connection, name, contracts.to_arrow(name, frame))
-            connection.commit()
-            require_missingness_rule(connection, preparation.max_missing_fraction)
             connection.execute("CHECKPOINT warehouse")
+        _require_missingness_rule(draft / DATABASE, preparation.max_missing_fraction)
         _publish_copy(draft / DATABASE, home.public_warehouse)
         return {
             "patients": {row["patient_id"]: row for row in patients},
@@ -129,5 +139,8 @@ def open_cohort(project: Project, patients: list[str]) -> Iterator[Cohort]:
     """A failed Dagster check stops one run only, so every reader proves the rule again."""
     preparation = project.settings.preparation
     with warehouse.connect(project.home.warehouse / DATABASE) as connection:
-        require_missingness_rule(connection, preparation.max_missing_fraction)
-        yield Cohort(connection, patients, preparation)
+        _require_missingness_rule(
+            project.home.warehouse / DATABASE, preparation.max_missing_fraction
+        )
+        beside = {name: partial(read_extra, project.home, name) for name in EXTRA_STEPS}
+        yield Cohort(connection, patients, preparation, beside=beside)

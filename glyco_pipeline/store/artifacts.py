@@ -110,6 +110,14 @@ class OutOfDate(GlycoError):
     """Something upstream has to be made first."""
 
 
+def require_stamp(folder: Path, label: str) -> Stamp:
+    """The artifact that is there, whether or not it is up to date."""
+    stamp = read_stamp(folder)
+    if stamp is None:
+        raise OutOfDate(f"{label}: missing; materialize that first")
+    return stamp
+
+
 def ensure(home: Home, plan: Callable[[], Step], run_id: str) -> tuple[Stamp, bool]:
     """Bring an artifact up to date. Returns its stamp, and whether it had to be built."""
     for _ in range(_ATTEMPTS):

@@ -1,8 +1,15 @@
 """The studies. A new one is a module that defines a `Study`, and a line here."""
 
-from glyco_pipeline.studies import day_night, early_warning, night_attention, night_features
+from glyco_pipeline.studies import (
+    bedtime,
+    day_night,
+    early_warning,
+    forecast,
+    night_attention,
+    night_features,
+)
 
 STUDIES = {
-    study.name: study
-    for study in (day_night.STUDY, night_features.STUDY, night_attention.STUDY, early_warning.STUDY)
+    module.STUDY.name: module.STUDY
+    for module in (day_night, night_features, night_attention, forecast, bedtime, early_warning)
 }

@@ -43,7 +43,9 @@ def quality(predictions: pd.DataFrame, cohort: Cohort, context: Context) -> floa
     return float(pd.Series(precisions, dtype=float).mean())
 
 
-def summarize(predictions: pd.DataFrame, cohort: Cohort, rules: Scoring) -> pd.DataFrame:
+def summarize(
+    predictions: pd.DataFrame, cohort: Cohort, context: Context, rules: Scoring
+) -> pd.DataFrame:
     """For each patient and event: the alarms, what came of them, and the latest probability."""
     slots_of = dict(iter(cohort.table("slots").groupby("patient_id")))
     summary = []

@@ -1,7 +1,8 @@
 """What a study must provide. The pipeline supplies assets, storage, lineage and the registry."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from importlib import import_module
 from pathlib import Path
 from typing import Any
 
@@ -18,6 +19,19 @@ class Context:
     settings: Any  # the study's own section, with the profile applied
     seed: int
     is_production: bool = False  # training for `glyco predict`, not for a fold
+    # The fold holds out later days of the people it trains on, and the study must split them.
+    is_time_split: bool = False
+    with_baselines: bool = False  # `predict` adds the rows of any baselines that `train` fitted
+
+
+def on_first_use(package: str, function: str) -> Callable[..., Any]:
+    """`module.function` of the package, whose imports are slow."""
+    module, name = function.split(".")
+    return lambda *arguments: getattr(import_module(f"{package}.{module}"), name)(*arguments)
+
+
+def _unseen_patients(group_of: dict[str, str], folds: Folds, context: Context) -> list[Fold]:
+    return patient_folds(group_of, folds, context.seed)
 
 
 @dataclass(frozen=True)
@@ -36,27 +50,33 @@ class Study:
     train: Callable[[Cohort, Context, Path], list[dict[str, Any]]]
     # Rows of predictions.parquet: at least patient_id, time and model.
     predict: Callable[[Path, Cohort, Context], pd.DataFrame]
-    # The rules' rows, for the same slots as the study's predictions.
-    baselines: Callable[[pd.DataFrame, Cohort], pd.DataFrame]
     # From predictions to tables by name, `metrics` among them.
     evaluate: Callable[[pd.DataFrame, Cohort, Context, Scoring], dict[str, pd.DataFrame]]
     report: Callable[[Evidence], Page]
     # The one number that decides promotion: higher is better, NaN is undefined.
     quality: Callable[[pd.DataFrame, Cohort, Context], float]
     quality_name: str
-    # The few rows that `glyco predict` prints.
-    summarize: Callable[[pd.DataFrame, Cohort, Scoring], pd.DataFrame]
-    folds: Callable[[dict[str, str], Folds, int], list[Fold]] = patient_folds
+    # The few rows that `glyco predict` prints. The context has the model's own settings.
+    summarize: Callable[[pd.DataFrame, Cohort, Context, Scoring], pd.DataFrame]
+    # The rules' rows, for the same slots as the study's predictions.
+    baselines: Callable[[pd.DataFrame, Cohort], pd.DataFrame] | None = None
+    folds: Callable[[dict[str, str], Folds, Context], list[Fold]] = _unseen_patients
+    fold_settings: tuple[str, ...] = ()  # those of its own that `folds` reads
     # Two versions that differ in one of these settings answer different questions.
     question_settings: tuple[str, ...] = ()
     # Read by `predict` from its context, and not by `train`, so changing one retrains nothing.
     decision_settings: tuple[str, ...] = ()
     folds_use_clinical: bool = False
+    is_alarm: bool = True  # it decides at every slot, so the overview can score it
+    # The patient tables that it reads besides the warehouse's, in the order they are made.
+    extra_tables: tuple[str, ...] = ()
+    # From its settings: the streams besides glucose without which a patient is left out.
+    streams: Callable[[Any], list[str]] = lambda settings: []
 
     def predict_with_baselines(
         self, folder: Path, cohort: Cohort, context: Context
     ) -> pd.DataFrame:
-        own = self.predict(folder, cohort, context)
-        if own.empty:
+        own = self.predict(folder, cohort, replace(context, with_baselines=True))
+        if own.empty or self.baselines is None:
             return own
         return pd.concat([own, self.baselines(own, cohort)], ignore_index=True)

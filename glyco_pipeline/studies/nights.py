@@ -96,7 +96,9 @@ def quality(predictions: pd.DataFrame, cohort: Cohort, context: Context) -> floa
     return float(pd.Series(precisions).mean())
 
 
-def summarize(predictions: pd.DataFrame, cohort: Cohort, rules: Scoring) -> pd.DataFrame:
+def summarize(
+    predictions: pd.DataFrame, cohort: Cohort, context: Context, rules: Scoring
+) -> pd.DataFrame:
     from glyco_pipeline.scoring.night_evaluation import alarm_rows
 
-    return alarms.summarize(alarm_rows(predictions), cohort, rules)
+    return alarms.summarize(alarm_rows(predictions), cohort, context, rules)

@@ -11,7 +11,7 @@ import glyco_pipeline
 from glyco_pipeline.physiology.demo_cohort import write_cohort
 from glyco_pipeline.project import recall_project
 from glyco_pipeline.steps import production
-from glyco_pipeline.steps.folds import context_of
+from glyco_pipeline.steps.study_data import context_of
 from glyco_pipeline.store.artifacts import read_stamp
 from glyco_pipeline.store.home import open_home
 from glyco_pipeline.studies import STUDIES

@@ -15,7 +15,7 @@ def trace(patient, seed, count=1000, step="5min", start="2025-03-14"):
 
 
 def pairs(*traces):
-    return list(shared_traces(pd.concat(traces)).itertuples(index=False, name=None))
+    return list(shared_traces([pd.concat(traces)]).itertuples(index=False, name=None))
 
 
 def test_different_people_on_the_same_days_share_nothing():
@@ -64,6 +64,6 @@ def test_rising_from_the_sensors_limit_in_the_same_way_is_no_shared_trace():
 
 @pytest.mark.parametrize("count", [0, 1])
 def test_next_to_no_readings_give_an_empty_table(count):
-    found = shared_traces(trace("a", 1)[:count])
+    found = shared_traces([trace("a", 1)[:count]])
     assert found.empty
     assert list(found) == ["patient_id", "other_patient_id", "shared_readings", "shared_fraction"]

@@ -59,6 +59,6 @@ def test_15_minute_patients_keep_most_of_their_readings(patient):
 
 def test_the_only_shared_trace_in_the_open_cohorts_is_2303_inside_2304():
     patients = [*cohort("azt1d").values(), *cohort("t1d-uom").values()]
-    (pair,) = shared_traces(pd.concat(one["glucose"] for one in patients)).itertuples()
+    (pair,) = shared_traces(one["glucose"] for one in patients).itertuples()
     assert (pair.patient_id, pair.other_patient_id) == ("2303", "2304")
     assert pair.shared_fraction > 0.99

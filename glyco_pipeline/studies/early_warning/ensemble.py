@@ -84,7 +84,7 @@ def fit_member(
         schedule = training.Schedule(rate, settings.batch_size, max_epochs=1, patience=1)
         state, loss = training.run_epoch(network, state, samples, schedule, rng)
         losses.append(loss)
-    return {key: value.numpy() for key, value in state[0].items()}, losses
+    return training.weights_of(state), losses
 
 
 def outputs(network: DenseNetwork, weights: Weights, inputs: np.ndarray) -> np.ndarray:

@@ -7,7 +7,8 @@ import numpy as np
 import pandas as pd
 
 from glyco_pipeline.prepare import history
-from glyco_pipeline.prepare.on_board import amounts_on_grid, on_board_features
+from glyco_pipeline.prepare.doses import amounts_on_grid
+from glyco_pipeline.prepare.on_board import on_board_features
 from glyco_pipeline.prepare.windows import is_beyond, is_prediction_slot
 from glyco_pipeline.scoring.alarm_sweep import Ground
 from glyco_pipeline.settings import EVENTS, Preparation

@@ -1,8 +1,6 @@
 """The population network: train it, apply it, and fine-tune it on one patient's past."""
 
-from collections.abc import Callable
 from dataclasses import asdict, replace
-from functools import cache
 from typing import Any
 
 import numpy as np
@@ -53,19 +51,13 @@ def chances(model: dict[str, Any], weights: Weights, windows: np.ndarray) -> np.
     return training.predict(AttentionLstm(**model["network"]), weights, inputs)
 
 
-@cache
-def _attention_of(network: AttentionLstm) -> Callable[..., Any]:
-    """One function for each shape, so that it is compiled once."""
-    return lambda weights, inputs: network.attention(weights, inputs)
-
-
 def attention_columns(
     model: dict[str, Any], weights: Weights, windows: np.ndarray, task: NightTask
 ) -> dict[str, np.ndarray]:
     """Where the networks of the shortest and the longest horizon looked, by minutes back."""
     inputs = Scaler(**model["scaler"]).transform(windows)
     network = AttentionLstm(**model["network"])
-    shares = training.in_batches(_attention_of(network), weights, inputs)[:, :, ::-1]
+    shares = training.outputs(network, weights, inputs, "attention")[:, :, ::-1]
     return {
         f"attention_{task.horizons_min[at]}_min_lag_{SLOT_MIN * lag}": shares[:, at, lag]
         for at in (0, -1)

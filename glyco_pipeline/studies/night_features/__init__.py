@@ -3,13 +3,14 @@
 from glyco_pipeline.prepare.splits import Fold, patient_folds
 from glyco_pipeline.settings import Folds
 from glyco_pipeline.studies import alarms, nights
-from glyco_pipeline.studies.base import Study
+from glyco_pipeline.studies.base import Context, Study
 from glyco_pipeline.studies.night_features import evaluation, models, report, settings
 
 
-def _grouped_folds(group_of: dict[str, str], folds: Folds, seed: int) -> list[Fold]:
+def _grouped_folds(group_of: dict[str, str], folds: Folds, context: Context) -> list[Fold]:
     """The paper's ten folds, in a cohort of any size that has the patients for them."""
-    return patient_folds(group_of, Folds(leave_one_out_up_to=folds.count, count=folds.count), seed)
+    grouped = Folds(leave_one_out_up_to=folds.count, count=folds.count)
+    return patient_folds(group_of, grouped, context.seed)
 
 
 STUDY = Study(

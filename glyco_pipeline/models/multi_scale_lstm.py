@@ -1,0 +1,61 @@
+"""The MS-LSTM of Yang et al. 2020.
+
+Each of four variables is seen through three windows, and each window has an LSTM. A second LSTM
+reads a variable's three summaries, from the longest window to the shortest. The fusion LSTM reads
+all four of those, and two dense layers lead to the forecast.
+"""
+
+from dataclasses import dataclass
+from itertools import pairwise
+from typing import Any
+
+import numpy as np
+
+from glyco_pipeline.models import layers
+from glyco_pipeline.models.backend import tf
+from glyco_pipeline.models.long_lstm import long_lstm
+
+VARIABLES, SCALES = 4, 3
+
+
+@dataclass(frozen=True)
+class MultiScaleLstm:
+    lengths: tuple[int, ...]  # of the twelve windows: by scale, longest first, then by variable
+    features: int
+    branch_units: int
+    fusion_units: int
+    dense_units: tuple[int, ...]
+    dropouts: tuple[float, ...]
+
+    def initial_weights(self, rng: np.random.Generator) -> layers.Weights:
+        units, widths = self.branch_units, [self.fusion_units, *self.dense_units, 1]
+        return layers.stack_copies(
+            {
+                "window": [layers.lstm_weights(self.features, units, rng) for _ in self.lengths],
+                "scales": [layers.lstm_weights(units, units, rng) for _ in range(VARIABLES)],
+                "fusion": [layers.lstm_weights(VARIABLES * units, self.fusion_units, rng)],
+                **{
+                    f"dense{level}": [layers.dense_weights(*shape, rng)]
+                    for level, shape in enumerate(pairwise(widths))
+                },
+            }
+        )
+
+    def noise_size(self, steps: int) -> int:
+        return sum(self.dense_units)
+
+    def logits(self, weights: dict[str, Any], inputs: Any, noise: Any = None) -> Any:
+        """From [batch, steps, windows, features], each window at the end of its steps."""
+        batch = inputs.shape[0]
+        windows = tf.transpose(inputs, [1, 2, 3, 0])
+        summaries = long_lstm(weights, "window", windows, self.lengths)[-1]
+        by_scale = tf.reshape(summaries, [SCALES, VARIABLES, -1, batch])
+        joined = tf.reshape(long_lstm(weights, "scales", by_scale), [SCALES, 1, -1, batch])
+        values = tf.transpose(long_lstm(weights, "fusion", joined)[-1], [0, 2, 1])
+        if noise is not None:
+            noises = tf.split(tf.reshape(noise, [batch, -1]), self.dense_units, axis=1)
+        for level, rate in enumerate(self.dropouts):
+            values = tf.nn.relu(layers.dense(weights, f"dense{level}", values))
+            if noise is not None:
+                values *= layers.dropout_scale(noises[level], rate)
+        return layers.dense(weights, f"dense{len(self.dense_units)}", values)[0]

@@ -1,0 +1,86 @@
+"""Who takes part in a study, and the versions and sources of the data that it reads."""
+
+from collections.abc import Iterator
+from contextlib import contextmanager
+
+from glyco_pipeline.errors import InputError
+from glyco_pipeline.prepare.doses import missing_streams
+from glyco_pipeline.prepare.splits import sample_patients
+from glyco_pipeline.project import Project
+from glyco_pipeline.steps.extra_tables import EXTRA_STEPS
+from glyco_pipeline.steps.manifest import patient_files
+from glyco_pipeline.steps.patients import prepared_step, recording_step
+from glyco_pipeline.steps.validation import require_published
+from glyco_pipeline.steps.warehouse import included_patients, open_cohort
+from glyco_pipeline.store.artifacts import Sources, Stamp, Step, require_stamp
+from glyco_pipeline.store.warehouse import Cohort
+from glyco_pipeline.studies.base import Context, Study
+
+
+def context_of(project: Project, study: Study, **role: bool) -> Context:
+    return Context(project.settings.for_study(study.name), project.settings.seed, **role)
+
+
+def left_out(project: Project, study: Study, warehouse: Stamp) -> dict[str, str]:
+    """The patients who lack a stream that the study needs, each with the reason."""
+    needed = study.streams(context_of(project, study).settings)
+    reasons = {
+        patient: missing_streams(recording_step(project, patient).require().details["rows"], needed)
+        for patient in (included_patients(warehouse) if needed else ())
+    }
+    return {patient: reason for patient, reason in reasons.items() if reason}
+
+
+def participants(project: Project, study: Study, warehouse: Stamp) -> list[str]:
+    lacking = left_out(project, study, warehouse)
+    if len(lacking) == len(included_patients(warehouse)) > 0:
+        patient, reason = next(iter(lacking.items()))
+        raise InputError(
+            f"no patient has all the streams it needs (for {patient}, {reason}); "
+            f"[{study.name}] in the settings can ask for fewer"
+        )
+    return [patient for patient in included_patients(warehouse) if patient not in lacking]
+
+
+def training_sample(project: Project, patients: list[str]) -> list[str]:
+    """Those of them whom a model trains on: all, unless that would take too much memory."""
+    rows = require_stamp(project.home.warehouse, "warehouse").details["patients"]
+    windows_of = {patient: rows[patient]["windows"] for patient in patients}
+    return sample_patients(windows_of, project.settings.training.max_windows, project.settings.seed)
+
+
+def sources_of(project: Project, patients: list[str]) -> Sources:
+    files = patient_files(project.home)
+    return {patient: files[patient] for patient in sorted(patients)}
+
+
+def _extra_steps(project: Project, study: Study, patient: str) -> list[Step]:
+    return [EXTRA_STEPS[name](project, patient) for name in study.extra_tables]
+
+
+def data_versions(project: Project, study: Study, patients: list[str]) -> dict[str, str]:
+    return {
+        patient: " ".join(
+            step.version
+            for step in (prepared_step(project, patient), *_extra_steps(project, study, patient))
+        )
+        for patient in patients
+    }
+
+
+def data_sources(project: Project, study: Study, patients: list[str]) -> Sources:
+    sources = sources_of(project, patients)
+    for patient in sources:
+        for step in _extra_steps(project, study, patient):
+            sources[patient] = sources[patient] | step.sources[patient]
+    return sources
+
+
+@contextmanager
+def open_for_study(project: Project, study: Study, patients: list[str]) -> Iterator[Cohort]:
+    """Their cohort, once all the tables that the study reads are up to date."""
+    for patient in patients:
+        for step in _extra_steps(project, study, patient):
+            require_published(step)
+    with open_cohort(project, patients) as cohort:
+        yield cohort
