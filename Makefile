@@ -2,7 +2,7 @@ PYTHON ?= python3.11
 VENV ?= .venv
 BIN := $(VENV)/bin
 
-.PHONY: install demo test test-service lint pins
+.PHONY: install demo test test-service cluster test-cluster test-upgrade lint pins
 
 install: $(VENV)/.installed
 
@@ -21,6 +21,16 @@ test: install
 # Needs chromium on the PATH.
 test-service: install
 	$(BIN)/pytest -m service -n 2
+
+# Redis, PostgreSQL and two Celery workers on loopback, until Ctrl-C.
+cluster: install
+	PATH="$(abspath $(BIN)):$$PATH" deploy/local-cluster.sh
+
+test-cluster: install
+	PATH="$(abspath $(BIN)):$$PATH" deploy/local-cluster.sh pytest -m cluster
+
+test-upgrade: install
+	$(BIN)/pytest -m upgrade
 
 lint: install
 	$(BIN)/ruff check .

@@ -9,6 +9,7 @@ from pydantic import Field, ValidationError, create_model, field_validator
 from glyco_pipeline.errors import InputError
 from glyco_pipeline.readers.options import Reading
 from glyco_pipeline.settings import (
+    Cluster,
     Folds,
     Preparation,
     Promotion,
@@ -33,6 +34,7 @@ class Settings(Section):
     scoring: Scoring = Scoring()
     promotion: Promotion = Promotion()
     service: Service = Service()
+    cluster: Cluster = Cluster()
 
     @field_validator("studies")
     @classmethod

@@ -61,9 +61,10 @@ def require_free_ports(ui_port: int, report_port: int) -> None:
 def serve(project: Project, port: int) -> int:
     """Runs until interrupted, and returns Dagster's exit status."""
     home = project.home
+    history = home.cluster_history if project.settings.cluster.is_chosen else home.dagster
     environment = os.environ | {
         "GLYCO_HOME": str(home.root),
-        "DAGSTER_HOME": str(home.dagster),
+        "DAGSTER_HOME": str(history),
         "DAGSTER_DISABLE_TELEMETRY": "1",
         "PYTHONWARNINGS": "ignore",
     }

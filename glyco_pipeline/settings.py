@@ -169,6 +169,25 @@ class Service(Section):
         return zone
 
 
+class Cluster(Section):
+    """Where the steps of `glyco run` and of the `run_pipeline` job are executed."""
+
+    executor: Literal["embedded", "celery"] = Field(
+        default="embedded", description="In this process, or on the workers of `glyco worker`."
+    )
+    parallel_runs: int = Field(
+        default=8, ge=1, le=256, description="Patients or folds handed to the workers at a time."
+    )
+    worker_timeout_seconds: int = Field(
+        default=60, ge=5, description="A worker that is silent this long counts as lost."
+    )
+    attempts: int = Field(default=3, ge=1, description="Tries of a run whose worker is lost.")
+
+    @property
+    def is_chosen(self) -> bool:
+        return self.executor == "celery"
+
+
 class StudySection(Section):
     validation_fraction: float = Field(
         default=0.3, gt=0, lt=1, description="Last share in time of each training patient."

@@ -2,6 +2,7 @@
 
 import contextlib
 import io
+import time
 from dataclasses import dataclass
 from pathlib import Path
 
@@ -13,9 +14,12 @@ from filelock import FileLock
 
 from glyco_pipeline.cli import main
 from glyco_pipeline.physiology.demo_cohort import write_cohort
+from glyco_pipeline.prepare.doses import doses_on_grid
 from glyco_pipeline.prepare.patient import prepare_patient
 from glyco_pipeline.settings import Preparation
+from glyco_pipeline.store import contracts, warehouse
 from glyco_pipeline.store.artifacts import read_stamp
+from glyco_pipeline.store.atomic import sha256
 
 REPOSITORY = Path(__file__).parents[1]
 DATA = REPOSITORY.parent / "shared" / "data"
@@ -24,6 +28,7 @@ needs_data = pytest.mark.skipif(not DATA.is_dir(), reason="the real recordings a
 GAP = np.nan
 MORNING = pd.Timestamp("2024-01-01 06:00")
 DAYS = 8
+PATIENCE_SECONDS = 240
 # Small enough to train in a moment; one shape, so that the network is compiled once.
 TINY = """
 [day_night]
@@ -87,6 +92,41 @@ def sleep(reported=(), sensed=()):
 
 def prepare(values, start=MORNING, patient="p", **settings):
     return prepare_patient(patient, readings(values, start), sleep(), Preparation(**settings))
+
+
+def at(minutes):
+    return MORNING + pd.Timedelta(seconds=round(60 * minutes))
+
+
+def dose_tables(glucose=(100,) * 288, **events):
+    """A recording from 06:00. An event is its time or span in minutes from then, and an amount."""
+    columns = {
+        "basal": ["time", "rate_u_per_h"],
+        "temp_basal": ["start_time", "end_time", "rate_u_per_h"],
+        "boluses": ["start_time", "end_time", "dose_u"],
+        "long_acting": ["time", "dose_u"],
+        "meals": ["time", "carbs_g"],
+    }
+    tables = {"glucose": readings(list(glucose)).assign(patient_id="p")}
+    for name, names in columns.items():
+        rows = [(*map(at, event[:-1]), event[-1]) for event in events.get(name, ())]
+        tables[name] = contracts.conform(name, pd.DataFrame(rows, columns=names))
+    return tables
+
+
+@contextlib.contextmanager
+def cohort_of(recordings):
+    """From each patient's tables, in memory."""
+    with warehouse.connect(None) as connection:
+        for patient, tables in recordings.items():
+            glucose = tables["glucose"].assign(patient_id=patient)
+            prepared = prepare_patient(
+                patient, glucose, tables.get("sleep", sleep()), Preparation()
+            )
+            for name, frame in (prepared | {"glucose": glucose}).items():
+                warehouse.append(connection, name, contracts.to_arrow(name, frame))
+        beside = {"doses": lambda patient: doses_on_grid(recordings[patient])}
+        yield warehouse.Cohort(connection, list(recordings), Preparation(), beside=beside)
 
 
 def a_day(*values, rest=120):
@@ -176,3 +216,25 @@ def once(tmp_path_factory, name, build):
             build(site)
             (folder / "done").touch()
     return site
+
+
+def assert_whole(site):
+    """Every published file belongs to an artifact and has the content that its stamp records."""
+    for top in ("cohort", "patients", "studies", "reports"):
+        stamped = {
+            path.parent / name: output["sha256"]
+            for path in (site.home / top).rglob("stamp.json")
+            for name, output in read_stamp(path.parent).outputs.items()
+        }
+        files = (path for path in (site.home / top).rglob("*") if path.is_file())
+        assert {path: sha256(path) for path in files if path.name != "stamp.json"} == stamped
+
+
+def wait_for(condition):
+    deadline = time.monotonic() + PATIENCE_SECONDS
+    while time.monotonic() < deadline:
+        with contextlib.suppress(OSError):
+            if found := condition():
+                return found
+        time.sleep(1)
+    pytest.fail(f"still false after {PATIENCE_SECONDS} s: {condition}")

@@ -36,7 +36,7 @@ def _run(
 
     with (
         driver.exclusive(project.home, wait=False),
-        history.open_instance(project.home) as instance,
+        history.open_instance(project.home, settings.cluster.is_chosen) as instance,
     ):
         project.remember()
         definitions = build_definitions(project.home.root)
@@ -161,10 +161,18 @@ def ui(home: Path, raw: Path | None, port: int, clinical: Path | None, config: P
     project.remember()
     if project.raw == project.home.root / "raw":
         project.raw.mkdir(exist_ok=True)
-    open_instance(project.home).dispose()
+    open_instance(project.home, project.settings.cluster.is_chosen).dispose()
     click.echo(f"Watching {project.raw}")
     click.echo(f"The UI will be at http://{service.LOOPBACK}:{port} in a moment. Ctrl-C stops it.")
     sys.exit(1 if service.serve(project, port) else 0)
 
 
-COMMANDS = [demo, run, inspect, ui]
+@click.command()
+def worker() -> None:
+    """Execute the steps of runs that choose the celery executor, until stopped."""
+    from glyco_pipeline.cluster import run_worker
+
+    run_worker()
+
+
+COMMANDS = [demo, run, inspect, ui, worker]

@@ -10,7 +10,17 @@ from glyco_pipeline.store.home import Home
 from glyco_pipeline.studies import STUDIES
 
 
-def build_definitions(root: Path) -> dg.Definitions:
+class _NothingPasses(dg.IOManager):
+    """Assets store their own artifacts. Dagster's in-memory manager would rule out workers."""
+
+    def handle_output(self, context: dg.OutputContext, obj: object) -> None:
+        pass
+
+    def load_input(self, context: dg.InputContext) -> None:
+        pass
+
+
+def build_definitions(root: Path, executor: dg.ExecutorDefinition | None = None) -> dg.Definitions:
     """Creates nothing: the home is made by the first run that needs it."""
     service = recall_project(Home(root)).settings.service
     pipeline = jobs.pipeline_job(lambda: definitions)
@@ -36,9 +46,8 @@ def build_definitions(root: Path) -> dg.Definitions:
         jobs=[pipeline, jobs.audit_lineage, jobs.predict, jobs.rollback, *jobs.stage_jobs()],
         sensors=[automation.new_data_sensor(root, pipeline, service)],
         schedules=[automation.retrain_schedule(root, pipeline, service)],
-        # Assets store their own artifacts, so nothing passes between steps.
-        resources={resources.KEY: resources.glyco_resource(root), "io_manager": dg.mem_io_manager},
+        resources={resources.KEY: resources.glyco_resource(root), "io_manager": _NothingPasses()},
         # A process a step would import TensorFlow and compile the network again each time.
-        executor=dg.in_process_executor,
+        executor=executor or dg.in_process_executor,
     )
     return definitions

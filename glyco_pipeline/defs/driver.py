@@ -6,17 +6,21 @@ and this launches one ordinary run of the same assets for each stage and partiti
 """
 
 import logging
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager, suppress
 from dataclasses import dataclass, field
+from functools import partial
 from pathlib import Path
+from typing import Any
 
 import dagster as dg
 from filelock import FileLock, Timeout
+from joblib import Parallel, delayed
 
-from glyco_pipeline.defs.history import close_dead_runs, last_materialization
-from glyco_pipeline.defs.resources import run_config
+from glyco_pipeline.defs.history import close_dead_runs, held_open, last_materialization
+from glyco_pipeline.defs.launching import Launch, launcher
 from glyco_pipeline.errors import GlycoError, InputError
+from glyco_pipeline.prepare.splits import Fold
 from glyco_pipeline.project import Project
 from glyco_pipeline.steps import folds as fold_steps
 from glyco_pipeline.steps import production, results, study_data
@@ -60,17 +64,21 @@ def exclusive(home: Home, *, wait: bool) -> Iterator[None]:
 
 @dataclass
 class Driver:
-    definitions: dg.Definitions
+    launch: Launch
     instance: dg.DagsterInstance
     project: Project
     outcome: Outcome = field(default_factory=Outcome)
 
-    def _launch(self, job: str, partition: str | None = None) -> dg.ExecuteInProcessResult:
+    def _launch(self, job: str, partition: str | None = None) -> Any:
         self.outcome.runs += 1
-        quiet = {"loggers": {"console": {"config": {"log_level": "CRITICAL"}}}}
-        return self.definitions.resolve_job_def(job).execute_in_process(
-            run_config(self.project) | quiet, self.instance, partition_key=partition
-        )
+        return self.launch(job, partition)
+
+    def _for_each(self, items: Sequence[Any], work: Callable[[Any, str], None]) -> None:
+        """`work` also gets a label of progress. On a cluster, several items are under way."""
+        cluster = self.project.settings.cluster
+        Parallel(
+            cluster.parallel_runs if cluster.is_chosen else 1, backend="threading", batch_size=1
+        )(delayed(work)(item, f"[{number}/{len(items)}]") for number, item in enumerate(items, 1))
 
     def _position(self, *key: str) -> int:
         return last_materialization(self.instance, dg.AssetKey(key))[0]
@@ -126,9 +134,7 @@ class Driver:
         if not self._is_done(clinical_step(project), "clinical", after=scanned):
             with suppress(dg.Failure):  # a failed contract: the warehouse says so, below
                 self._launch("read_clinical_file")
-        patients = manifest.details["patients"]
-        for number, patient in enumerate(patients, 1):
-            self._prepare_patient(patient, f"[{number}/{len(patients)}]")
+        self._for_each(list(manifest.details["patients"]), self._prepare_patient)
         for patient in manifest.details["without_glucose"]:
             log.warning("Patient %s is left out: no CGM readings", patient)
         for problem in self.outcome.set_aside:
@@ -151,14 +157,31 @@ class Driver:
         warehouse = warehouse_step(project).require()
         for patient, reason in study_data.left_out(project, study, warehouse).items():
             log.warning("Patient %s is left out of %s: %s", patient, study.name, reason)
-        for name in study.extra_tables:
-            for patient in study_data.participants(project, study, warehouse):
+
+        def make_tables(patient: str, progress: str) -> None:
+            for name in study.extra_tables:
                 key, step = partition_key(patient), EXTRA_STEPS[name](project, patient)
                 if not self._is_done(step, name, partition=key):
-                    log.info("Making the %s", step.label)
-                    with suppress(dg.Failure):
+                    log.info("%s Making the %s", progress, step.label)
+                    with suppress(dg.Failure):  # a failed contract, which the next line reports
                         self._launch(f"make_{name}", key)
                     require_published(step)
+
+        self._for_each(study_data.participants(project, study, warehouse), make_tables)
+
+    def _train_fold(self, study: Study, fold: Fold, progress: str) -> None:
+        project, name, key = self.project, study.name, partition_key(fold.name)
+        if not fold_steps.model_step(project, study, fold).current():
+            profile = project.settings.profile
+            log.info("%s Training %s (%s), fold %s", progress, name, profile, fold.name)
+        elif self._is_done(
+            fold_steps.predictions_step(project, study, fold),
+            *(name, "predictions"),
+            partition=key,
+            after=self._position(name, "folds"),
+        ):
+            return
+        self._launch(f"{name}_train_fold", key)
 
     def evaluate(self, study: Study, only_folds: Sequence[str]) -> None:
         project, name = self.project, study.name
@@ -167,27 +190,8 @@ class Driver:
         if not self._is_done(step, name, "folds", after=self._position("windows")):
             self._launch(f"{name}_make_folds")
         folds = fold_steps.current_folds(project, study)
-        folds = [fold_steps.find_fold(folds, one) for one in dict.fromkeys(only_folds)] or folds
-        for number, fold in enumerate(folds, 1):
-            key, model = partition_key(fold.name), fold_steps.model_step(project, study, fold)
-            if not model.current():
-                profile = project.settings.profile
-                log.info(
-                    "[%d/%d] Training %s (%s), fold %s",
-                    number,
-                    len(folds),
-                    name,
-                    profile,
-                    fold.name,
-                )
-            elif self._is_done(
-                fold_steps.predictions_step(project, study, fold),
-                *(name, "predictions"),
-                partition=key,
-                after=self._position(name, "folds"),
-            ):
-                continue
-            self._launch(f"{name}_train_fold", key)
+        chosen = {one.name: one for one in map(partial(fold_steps.find_fold, folds), only_folds)}
+        self._for_each(list(chosen.values()) or folds, partial(self._train_fold, study))
 
         after, is_done = self._position(name, "predictions"), False
         with suppress(OutOfDate):
@@ -234,18 +238,19 @@ def run_pipeline(
 ) -> Outcome:
     """Call it inside `exclusive`. `until` is windows, report or production."""
     close_dead_runs(instance, project.home)
-    driver = Driver(definitions, instance, project)
-    driver.prepare()
-    unfit = []
-    for study in (STUDIES[name] for name in project.settings.studies if until != "windows"):
-        try:
-            driver.evaluate(study, folds)
-            if until == "production":
-                driver.release(study)
-        except InputError as error:  # data that does not suit one study may suit the next
-            unfit.append(f"{study.name}: {error}")
-    if until != "windows":
-        driver.compare_studies()
+    with held_open(project.home), launcher(definitions, instance, project) as launch:
+        driver = Driver(launch, instance, project)
+        driver.prepare()
+        unfit = []
+        for study in (STUDIES[name] for name in project.settings.studies if until != "windows"):
+            try:
+                driver.evaluate(study, folds)
+                if until == "production":
+                    driver.release(study)
+            except InputError as error:  # data that does not suit one study may suit the next
+                unfit.append(f"{study.name}: {error}")
+        if until != "windows":
+            driver.compare_studies()
     if unfit:
         for report in driver.outcome.reports.values():
             log.info("Report: %s", report)

@@ -3,18 +3,22 @@
 import shutil
 import sqlite3
 import time
+import uuid
 from collections.abc import Iterator
-from contextlib import closing, contextmanager
+from contextlib import ExitStack, closing, contextmanager
 from pathlib import Path
 
 import dagster as dg
 from filelock import FileLock, Timeout
 
+from glyco_pipeline import cluster
+from glyco_pipeline.errors import GlycoError, InputError
 from glyco_pipeline.store.atomic import write_text
 from glyco_pipeline.store.home import Home
 
 DATA_VERSION_TAG = "dagster/data_version"
 PARTITION_TAG = "dagster/partition"
+LAUNCH_TAG = "glyco/launch"  # on a cluster: names the lock that the launching process holds
 _START_UP_SECONDS = 120
 _INSTANCE_SETTINGS = """\
 telemetry:
@@ -31,6 +35,13 @@ compute_logs:
   module: dagster.core.storage.noop_compute_log_manager
   class: NoOpComputeLogManager
 """
+_POSTGRES_SETTINGS = f"""\
+storage:
+  postgres:
+    postgres_url:
+      env: {cluster.POSTGRES_URL}
+"""
+_OWNER_KEY = "glyco/home"
 
 
 def prepare_instance_folder(home: Home) -> Path:
@@ -39,7 +50,38 @@ def prepare_instance_folder(home: Home) -> Path:
     return home.dagster
 
 
-def open_instance(home: Home) -> dg.DagsterInstance:
+def _open_on_cluster(home: Home) -> dg.DagsterInstance:
+    url = cluster.use_postgres()
+    import psycopg2
+
+    try:  # Dagster would retry for a long time, and then hide the cause
+        psycopg2.connect(url, connect_timeout=10).close()
+    except psycopg2.OperationalError as error:
+        raise GlycoError(f"cannot use the database of {cluster.POSTGRES_URL}: {error}") from None
+    except psycopg2.Error:  # its message would repeat the password
+        raise InputError(f"{cluster.POSTGRES_URL} is not a valid address") from None
+    if not (home.cluster_history / "dagster.yaml").exists():
+        write_text(home.cluster_history / "dagster.yaml", _INSTANCE_SETTINGS + _POSTGRES_SETTINGS)
+    instance = dg.DagsterInstance.from_config(str(home.cluster_history))
+    # Partitions belong to the database, so two homes would overwrite each other's.
+    notes, name = instance.daemon_cursor_storage, home.cluster_history / "id"
+    with FileLock(home.lock("history")):
+        if not name.exists():
+            write_text(name, uuid.uuid4().hex)
+    if notes.get_cursor_values({_OWNER_KEY}).get(_OWNER_KEY, name.read_text()) != name.read_text():
+        instance.dispose()
+        raise InputError(f"the database of {cluster.POSTGRES_URL} belongs to another home")
+    notes.set_cursor_values({_OWNER_KEY: name.read_text()})
+    return instance
+
+
+def is_on_cluster(instance: dg.DagsterInstance, home: Home) -> bool:
+    return Path(instance.root_directory).resolve() == home.cluster_history
+
+
+def open_instance(home: Home, on_cluster: bool = False) -> dg.DagsterInstance:
+    if on_cluster:
+        return _open_on_cluster(home)
     if not (home.dagster / "history").exists():
         # Dagster creates its databases in many steps, and a kill among them would leave
         # ones that it cannot open. So they are made aside and moved in.
@@ -53,6 +95,21 @@ def open_instance(home: Home) -> dg.DagsterInstance:
                     (draft.dagster / name).rename(home.dagster / name)
             shutil.rmtree(draft.root)
     return dg.DagsterInstance.from_config(str(prepare_instance_folder(home)))
+
+
+@contextmanager
+def held_open(home: Home) -> Iterator[None]:
+    """Dagster connects anew for each query, and SQLite syncs the file as its last user leaves."""
+    with ExitStack() as connections:
+        for path in _sqlite_files(home.dagster):
+            connection = connections.enter_context(closing(sqlite3.connect(path, timeout=60)))
+            connection.execute("SELECT count(*) FROM sqlite_master").fetchall()
+        yield
+
+
+def _sqlite_files(root: Path) -> list[Path]:
+    paths = (root / "history" / "runs.db", root / "history" / "runs" / "index.db")
+    return [path for path in paths if path.exists()]
 
 
 def last_materialization(
@@ -79,11 +136,11 @@ def showing_alive(home: Home, run_id: str) -> Iterator[None]:
 
 def close_dead_runs(instance: dg.DagsterInstance, home: Home) -> None:
     """Mark killed runs as failed. Left as started, they would fill the run queue for good."""
-    if Path(instance.root_directory).resolve() != home.dagster:
+    if Path(instance.root_directory).resolve() not in (home.dagster, home.cluster_history):
         return  # somebody else's instance, with runs that are not ours to judge
     status = dg.DagsterRunStatus
     for run in instance.get_runs(dg.RunsFilter(statuses=[status.STARTING, status.STARTED])):
-        path = home.lock(f"alive-{run.run_id}")
+        path = home.lock(f"alive-{run.tags.get(LAUNCH_TAG, run.run_id)}")
         if path.exists():
             try:
                 with FileLock(path, timeout=0):
@@ -105,8 +162,7 @@ def forget_runs(instance: dg.DagsterInstance, run_ids: list[str]) -> None:
         shutil.rmtree(Path(instance.storage_directory(), run_id), ignore_errors=True)
         for shard in root.glob(f"history/runs/{run_id}.db*"):
             shard.unlink()
-    for database in (root / "history" / "runs.db", root / "history" / "runs" / "index.db"):
-        if database.exists():
-            with closing(sqlite3.connect(database, timeout=60)) as connection:
-                connection.execute("VACUUM")
-                connection.execute("PRAGMA wal_checkpoint(TRUNCATE)")
+    for database in _sqlite_files(root):
+        with closing(sqlite3.connect(database, timeout=60)) as connection:
+            connection.execute("VACUUM")
+            connection.execute("PRAGMA wal_checkpoint(TRUNCATE)")

@@ -1,6 +1,7 @@
 """Erase everything derived from participants who have withdrawn."""
 
 import shutil
+from contextlib import ExitStack
 from dataclasses import dataclass
 from pathlib import Path
 
@@ -94,7 +95,10 @@ def _erase(project: Project, used: list[tuple[Path, Stamp]]) -> None:
 
 def purge_patients(project: Project, patients: list[str], dry_run: bool) -> Purge:
     home = project.home
-    with exclusive(home, wait=False), history.open_instance(home) as instance:
+    with exclusive(home, wait=False), ExitStack() as opened:
+        instances = [opened.enter_context(history.open_instance(home))]
+        if home.cluster_history.exists():
+            instances.append(opened.enter_context(history.open_instance(home, on_cluster=True)))
         used = [pair for pair in all_artifacts(home) if set(patients) & set(pair[1].sources)]
         for patient in patients:
             if not any(patient in stamp.sources for _, stamp in used):
@@ -108,10 +112,12 @@ def purge_patients(project: Project, patients: list[str], dry_run: bool) -> Purg
             if stamp.details.get("fold") in patients and not set(patients) & set(stamp.sources)
         ]
         if not dry_run:
-            history.close_dead_runs(instance, home)
-            if instance.get_runs_count(dg.RunsFilter(statuses=[dg.DagsterRunStatus.STARTED])):
-                raise GlycoError("a run is in progress; purge when it has ended")
-            _forget_history(instance, home, patients)
+            for instance in instances:
+                history.close_dead_runs(instance, home)
+                if instance.get_runs_count(dg.RunsFilter(statuses=[dg.DagsterRunStatus.STARTED])):
+                    raise GlycoError("a run is in progress; purge when it has ended")
+            for instance in instances:
+                _forget_history(instance, home, patients)
             ensure(home, lambda: manifest_step(project), "purge")
             _erase(project, used)
     return Purge([folder.relative_to(home.root).as_posix() for folder, _ in used], models)

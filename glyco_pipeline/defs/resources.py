@@ -3,7 +3,7 @@
 import logging
 import os
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import AbstractContextManager, contextmanager, nullcontext
 from dataclasses import dataclass, replace
 from pathlib import Path
 from types import NoneType, UnionType
@@ -13,7 +13,8 @@ import dagster as dg
 from pydantic import BaseModel
 
 from glyco_pipeline.config import AllSettings, parse_settings
-from glyco_pipeline.defs.history import showing_alive
+from glyco_pipeline.defs.history import LAUNCH_TAG, showing_alive
+from glyco_pipeline.errors import GlycoError
 from glyco_pipeline.project import Project, recall_project
 from glyco_pipeline.store.home import Home, create_home
 
@@ -23,8 +24,9 @@ KEY = "glyco"
 def home_from_environment() -> Path:
     if named := os.environ.get("GLYCO_HOME"):
         return Path(named).resolve()
-    if (history := os.environ.get("DAGSTER_HOME")) and Home(Path(history).parent).exists:
-        return Path(history).parent.resolve()
+    for folder in Path(os.environ.get("DAGSTER_HOME") or "/").resolve().parents[:2]:
+        if Home(folder).exists:
+            return folder
     return Path("glyco-home").resolve()
 
 
@@ -124,7 +126,12 @@ def glyco_resource(root: Path) -> dg.ResourceDefinition:
     def glyco(context: dg.InitResourceContext) -> Iterator[Glyco]:
         assert context.log and context.run
         home = create_home(root)
-        with showing_alive(home, context.run.run_id), _progress_to(context.log):
+        alive: AbstractContextManager[None] = showing_alive(home, context.run.run_id)
+        if LAUNCH_TAG in context.run.tags:  # on a worker, for a process that shows it itself
+            alive = nullcontext()
+            if context.run.is_finished:
+                raise GlycoError("this step waited in the queue until its run was given up")
+        with alive, _progress_to(context.log):
             yield Glyco(home, context.resource_config)
 
     return glyco

@@ -4,6 +4,7 @@ import importlib
 import os
 import sys
 import tempfile
+from contextlib import suppress
 from typing import Any
 
 
@@ -16,7 +17,10 @@ def _import_quietly() -> Any:
         os.dup2(sink.fileno(), 2)
         try:
             module = importlib.import_module("tensorflow")
-            module.config.list_physical_devices()
+            # TensorFlow uses a GPU that it finds. It must leave room for a second process.
+            for gpu in module.config.list_physical_devices("GPU"):
+                with suppress(RuntimeError):  # the calling program has set it up already
+                    module.config.experimental.set_memory_growth(gpu, True)
         finally:
             os.dup2(stderr, 2)
             os.close(stderr)

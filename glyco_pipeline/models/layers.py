@@ -48,19 +48,41 @@ def dense(weights: dict[str, Any], layer: str, inputs: Any) -> Any:
     return tf.matmul(inputs, weights[f"{layer}_kernel"]) + weights[f"{layer}_bias"][:, None]
 
 
-def lstm(
-    weights: dict[str, Any], layer: str, sequence: list[Any], recurrent_mask: Any = None
-) -> list[Any]:
-    """Each step is [copies or 1, batch, features] in, and [copies, batch, units] out."""
-    outputs: list[Any] = []
-    cell = None
-    for step in sequence:
+def _sigmoid(values: Any) -> Any:
+    return 0.5 * tf.tanh(0.5 * values) + 0.5  # quicker than XLA's own, which divides
+
+
+def _gates(weights: dict[str, Any], layer: str, step: Any, state: Any, is_batch_last: bool) -> Any:
+    kernel, recurrent, bias = (weights[f"{layer}_{p}"] for p in ("kernel", "recurrent", "bias"))
+    if not is_batch_last:
         gates = dense(weights, layer, step)
-        if outputs:  # the state starts at zero, so the first step has no recurrent term
-            state = outputs[-1] if recurrent_mask is None else outputs[-1] * recurrent_mask
-            gates += tf.matmul(state, weights[f"{layer}_recurrent"])
-        admit, forget, candidate, emit = tf.split(gates, 4, axis=-1)
-        update = tf.sigmoid(admit) * tf.tanh(candidate)
-        cell = update if cell is None else tf.sigmoid(forget) * cell + update
-        outputs.append(tf.sigmoid(emit) * tf.tanh(cell))
+        return gates if state is None else gates + tf.matmul(state, recurrent)
+    # One product for input, bias and state saves two passes over the gates, and three going back.
+    step = tf.broadcast_to(step, [kernel.shape[0], *step.shape[1:]])
+    parts = [(kernel, step), (bias[:, None], tf.ones_like(step[:, :1])), (recurrent, state)]
+    matrices, values = zip(*parts[: 2 if state is None else 3], strict=True)
+    return tf.matmul(tf.concat(matrices, 1), tf.concat(values, 1), transpose_a=True)
+
+
+def lstm(
+    weights: dict[str, Any],
+    layer: str,
+    sequence: list[Any],
+    recurrent_mask: Any = None,
+    is_batch_last: bool = False,
+) -> list[Any]:
+    """Each step is [copies or 1, batch, features] in, and [copies, batch, units] out.
+
+    `is_batch_last` swaps the last two axes of both. That is quicker for a narrow layer, whose
+    rows would be too short for the processor's vector instructions.
+    """
+    outputs: list[Any] = []
+    state = cell = None  # both start at zero, so the first step has fewer terms
+    for step in sequence:
+        gates = _gates(weights, layer, step, state, is_batch_last)
+        admit, forget, candidate, emit = tf.split(gates, 4, axis=1 if is_batch_last else 2)
+        update = _sigmoid(admit) * tf.tanh(candidate)
+        cell = update if cell is None else _sigmoid(forget) * cell + update
+        outputs.append(_sigmoid(emit) * tf.tanh(cell))
+        state = outputs[-1] if recurrent_mask is None else outputs[-1] * recurrent_mask
     return outputs

@@ -5,12 +5,15 @@ gradients), but with the heads stacked it is several times quicker on a CPU.
 """
 
 from dataclasses import dataclass
+from functools import partial
 from typing import Any
 
 import numpy as np
 
 from glyco_pipeline.models import layers
 from glyco_pipeline.models.backend import tf
+
+_NARROW_UNITS = 32
 
 
 @dataclass(frozen=True)
@@ -37,19 +40,22 @@ class MultiOutputLstm:
 
     def logits(self, weights: dict[str, Any], inputs: Any, noise: Any = None) -> Any:
         batch, steps = inputs.shape[:2]
-        shared_masks = head_masks = None
+        is_batch_last = self.head_units <= _NARROW_UNITS
+        lstm = partial(layers.lstm, weights, is_batch_last=is_batch_last)
+        shared_scale = head_scale = None
         if noise is not None:
             scale = layers.dropout_scale(noise, self.dropout)
-            cut = batch * steps * self.shared_units
-            shared_masks = tf.reshape(scale[:cut], [steps, 1, batch, self.shared_units])
-            head_masks = tf.reshape(scale[cut:], [steps, self.horizons, batch, self.head_units])
-        sequence = [step[None] for step in tf.unstack(inputs, axis=1)]
-        sequence = _drop(layers.lstm(weights, "shared", sequence), shared_masks)
-        sequence = _drop(layers.lstm(weights, "first", sequence), head_masks)
-        last = layers.lstm(weights, "second", sequence)[-1]
+            shared_scale, head_scale = tf.split(scale, [batch * steps * self.shared_units, -1])
+        by_step = tf.transpose(inputs, [1, 2, 0] if is_batch_last else [1, 0, 2])
+        sequence = _drop(lstm("shared", tf.unstack(by_step[:, None])), shared_scale)
+        last = lstm("second", _drop(lstm("first", sequence), head_scale))[-1]
+        last = tf.transpose(last, [0, 2, 1]) if is_batch_last else last
         no, yes = tf.unstack(layers.dense(weights, "output", last), axis=-1)
         return tf.transpose(yes - no)  # a two-way softmax is the sigmoid of this
 
 
-def _drop(sequence: list[Any], masks: Any) -> list[Any]:
-    return sequence if masks is None else [step * masks[at] for at, step in enumerate(sequence)]
+def _drop(sequence: list[Any], scale: Any) -> list[Any]:
+    if scale is None:
+        return sequence
+    masks = tf.reshape(scale, [len(sequence), *sequence[0].shape])
+    return [step * masks[at] for at, step in enumerate(sequence)]

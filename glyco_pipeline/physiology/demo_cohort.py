@@ -1,8 +1,8 @@
 """Write simulated patients as OhioT1DM XML, marked as simulated."""
 
+from datetime import datetime
 from pathlib import Path
 from typing import Any
-from xml.etree import ElementTree
 
 import numpy as np
 import pandas as pd
@@ -12,7 +12,10 @@ from glyco_pipeline.store.atomic import write_text
 
 
 def _text(value: Any) -> str:
-    return f"{value:%d-%m-%Y %H:%M:%S}" if isinstance(value, pd.Timestamp) else str(value)
+    if not isinstance(value, pd.Timestamp):
+        return str(value)
+    stamp = datetime.isoformat(value)  # several times quicker than strftime
+    return f"{stamp[8:10]}-{stamp[5:7]}-{stamp[:4]} {stamp[11:19]}"
 
 
 def _to_xml(
@@ -28,25 +31,23 @@ def _to_xml(
         "sleep": (patient.reported_sleep, ("ts_begin", "ts_end")),
         "basis_sleep": (patient.sensed_sleep, ("tbegin", "tend")),
     }
-    root = ElementTree.Element(
-        "patient", id=patient_id, weight=str(patient.weight_kg), insulin_type="", simulated="true"
-    )
+    # Written by hand, as no value here needs escaping, and a large cohort has millions of events.
+    root = f'id="{patient_id}" weight="{patient.weight_kg}" insulin_type="" simulated="true"'
+    lines = [f"<patient {root}>"]
     for name, (events, attributes) in sections.items():
-        section = ElementTree.SubElement(root, name)
-        for event in sorted(event for event in events if since <= event[0] < until):
-            ElementTree.SubElement(
-                section, "event", dict(zip(attributes, map(_text, event), strict=True))
-            )
-    ElementTree.indent(root, "\t")
-    return ElementTree.tostring(root, encoding="unicode") + "\n"
+        row = "\t\t<event " + "".join(f'{attribute}="{{}}" ' for attribute in attributes) + "/>"
+        chosen = sorted(event for event in events if since <= event[0] < until)
+        rows = [row.format(*map(_text, event)) for event in chosen]
+        lines += [f"\t<{name}>", *rows, f"\t</{name}>"] if rows else [f"\t<{name} />"]
+    return "\n".join([*lines, "</patient>\n"])
 
 
-def write_cohort(raw: Path, patients: int, days: int, seed: int = 0) -> list[Path]:
+def write_cohort(raw: Path, patients: int, days: int, seed: int = 0, first: int = 1) -> list[Path]:
     """A training and a testing file for each patient, who does not depend on the cohort's size."""
     split = START + pd.Timedelta(days=days - max(days // 5, 1))
     spans = {"training": (START, split), "testing": (split, pd.Timestamp.max)}
     paths = []
-    for number in range(1, patients + 1):
+    for number in range(first, patients + 1):
         patient_id = f"sim-{number:02}"
         patient = simulate_patient(days, np.random.default_rng([seed, number]))
         for part, span in spans.items():

@@ -118,13 +118,10 @@ def _sense(patient: SimulatedPatient, glucose: np.ndarray, rng: np.random.Genera
     for start in rng.integers(1, slots, slots // (7 * SLOTS_PER_DAY)):
         is_taken[start : start + rng.integers(6, 11) * _PER_HOUR] = False
     phase = rng.uniform(0.05, 0.4)
-    patient.glucose.extend(
-        (
-            _time(slot + phase + rng.uniform(-0.02, 0.02)),
-            int(np.clip(round(readings[slot]), 40, 400)),
-        )
-        for slot in np.flatnonzero(is_taken)
-    )
+    taken = np.flatnonzero(is_taken)
+    seconds = ((taken + phase + rng.uniform(-0.02, 0.02, len(taken))) * SLOT_MIN * 60).round()
+    values = readings[taken].round().clip(40, 400).astype(int).tolist()
+    patient.glucose.extend(zip(START + pd.to_timedelta(seconds, "s"), values, strict=True))
     patient.finger_sticks.extend(
         (_time(slot), round(glucose[slot] * rng.normal(1, 0.04)))
         for slot in range(7 * _PER_HOUR, slots, SLOTS_PER_DAY // 2)

@@ -43,7 +43,7 @@ def _parse(source: Source) -> tuple[dict[str, str], pd.DataFrame]:
     text = source.text.lstrip()
     skipped_lines = source.text.count("\n", 0, len(source.text) - len(text))
     root: dict[str, str] = {}
-    columns: dict[str, list[str]] = {name: [] for name in ("section", *_ATTRIBUTES.values())}
+    found: list[dict[str | None, str]] = []
     lines: list[int] = []
     path: list[str] = []
 
@@ -61,8 +61,7 @@ def _parse(source: Source) -> tuple[dict[str, str], pd.DataFrame]:
         elif len(path) == 3 and path[2] == "event" and path[1] in _SECTIONS:
             cells = {_ATTRIBUTES.get(name.lower()): value for name, value in attributes.items()}
             cells["section"] = path[1]
-            for column, found in columns.items():
-                found.append(cells.get(column, "").strip())
+            found.append(cells)
             lines.append(parser.CurrentLineNumber + skipped_lines)
 
     parser.StartElementHandler = start
@@ -75,6 +74,8 @@ def _parse(source: Source) -> tuple[dict[str, str], pd.DataFrame]:
     except expat.ExpatError as error:
         cause = f"broken or truncated XML: {expat.ErrorString(error.code)}"
         raise source.refusal(cause, error.lineno + skipped_lines) from None
+    names = dict.fromkeys(("section", *_ATTRIBUTES.values()))
+    columns = {name: [cells.get(name, "").strip() for cells in found] for name in names}
     rows = pd.DataFrame(columns, dtype="str")
     return root, rows.assign(source_line=pd.Series(lines, dtype="int64"), fault="")
 

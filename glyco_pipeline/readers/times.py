@@ -27,6 +27,11 @@ _STAMP = (
     r"(?: ?[(\[].*)?)?$"
 )
 _COMPACT = r"^((?:19|20)\d\d)([01]\d)([0-3]\d)[t _]?([0-2]\d):?([0-5]\d):?([0-5]\d)?"
+_RESPELLINGS = {
+    _COMPACT + r"($|[-+.z ])": r"\1-\2-\3 \4:\5:\6\7",
+    r"(:\d\d):($|[-+z ])": r"\1\2",
+    r"^(\d\d?)([a-z]{3})(\d\d)": r"\1-\2-\3",  # SAS: 14mar2025
+}
 # Year, month and day, as positions in the written date.
 _ORDERS = {"day_first": (2, 1, 0), "month_first": (2, 0, 1), "year_first": (0, 1, 2)}
 _FIRST_YEAR, _LAST_YEAR = 1900, 2999
@@ -36,9 +41,9 @@ _DAY_S = 86_400
 
 def _split(text: pd.Series) -> pd.DataFrame:
     """The parts of `_STAMP`; Arrow's regular expressions take linear time on any input."""
-    text = text.str.replace(_COMPACT + r"($|[-+.z ])", r"\1-\2-\3 \4:\5:\6\7", regex=True)
-    text = text.str.replace(r"(:\d\d):($|[-+z ])", r"\1\2", regex=True)
-    text = text.str.replace(r"^(\d\d?)([a-z]{3})(\d\d)", r"\1-\2-\3", regex=True)  # SAS: 14mar2025
+    for pattern, usual in _RESPELLINGS.items():
+        if pc.any(pc.match_substring_regex(pa.array(text, pa.string()), pattern)).as_py():
+            text = text.str.replace(pattern, usual, regex=True)
     found = pc.extract_regex(pa.array(text, pa.string()), _STAMP)
     return pa.Table.from_struct_array(found).to_pandas().fillna("").set_axis(text.index)
 

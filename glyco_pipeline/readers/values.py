@@ -1,5 +1,7 @@
 """Numbers and glucose values as people and devices write them."""
 
+from collections.abc import Callable
+
 import numpy as np
 import pandas as pd
 import pyarrow as pa
@@ -33,11 +35,18 @@ def to_float(text: pd.Series, pattern: str) -> pd.Series:
     return pd.Series(matching.cast(pa.float64()).to_numpy(zero_copy_only=False), index=text.index)
 
 
+def _distinct(text: pd.Series) -> tuple[pd.Series, Callable[[pd.Series], pd.Series]]:
+    """The few different cells of a column, and what takes their results back to its rows."""
+    codes, cells = text.factorize(use_na_sentinel=False)
+    return pd.Series(cells), lambda found: pd.Series(found.to_numpy()[codes], text.index)
+
+
 def numbers(text: pd.Series) -> pd.Series:
     """NaN where there is no number. Nothing here reaches thousands, so a comma is decimal."""
-    text = fold(text).str.replace(_UNIT_SUFFIX, "", regex=True).str.replace(",", ".")
-    values = to_float(text, _NUMBER)
-    return values.where(np.isfinite(values))
+    distinct, spread = _distinct(text)
+    plain = fold(distinct).str.replace(_UNIT_SUFFIX, "", regex=True).str.replace(",", ".")
+    values = to_float(plain, _NUMBER)
+    return spread(values.where(np.isfinite(values)))
 
 
 def unit_in(text: str) -> str | None:
@@ -91,8 +100,10 @@ def in_mg_dl(values: pd.Series, unit: str | pd.Series) -> pd.Series:
 
 def sensor_readings(text: pd.Series, unit: str | pd.Series) -> dict[str, pd.Series]:
     """The columns of `glucose`. A reading beyond the sensor's range is kept at the limit."""
-    words = fold(text)
+    distinct, spread = _distinct(text)
+    words = fold(distinct)
     is_low = words.str.fullmatch(rf"({_LOW})\.?|(<|<=|≤) ?(40|39|2[.,]2+)\b.*")
     is_high = words.str.fullmatch(rf"({_HIGH})\.?|(>|>=|≥) ?([45]0[01]|22[.,]2+|27[.,]8)\b.*")
+    is_low, is_high = spread(is_low), spread(is_high)
     values = in_mg_dl(numbers(text), unit).mask(is_low, LOW_MG_DL).mask(is_high, HIGH_MG_DL)
     return {"glucose_mg_dl": values, "is_clipped": is_low | is_high}

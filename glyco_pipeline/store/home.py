@@ -47,6 +47,11 @@ class Home:
         return self.root / "dagster"
 
     @property
+    def cluster_history(self) -> Path:
+        """Dagster's folder while its storage is PostgreSQL."""
+        return self.dagster / "cluster"
+
+    @property
     def staging(self) -> Path:
         return self.root / ".staging"
 

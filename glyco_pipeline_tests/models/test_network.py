@@ -34,12 +34,13 @@ def test_the_published_network_has_the_papers_parameters():
     assert build_keras_model(network, 6, weights).count_params() == 561_932
 
 
-def test_outputs_gradients_and_adam_match_stock_keras():
-    samples, weights = problem(20), SMALL.initial_weights(rng())  # 12 rows are padding
-    stock = build_keras_model(SMALL, 3, weights)
+@pytest.mark.parametrize("network", [SMALL, replace(SMALL, head_units=33)], ids=["narrow", "wide"])
+def test_outputs_gradients_and_adam_match_stock_keras(network):
+    samples, weights = problem(20), network.initial_weights(rng())  # 12 rows are padding
+    stock = build_keras_model(network, 3, weights)
     expected = np.stack([output[:, 1] for output in stock(samples.inputs)], axis=1)
     np.testing.assert_allclose(
-        training.predict(SMALL, weights, samples.inputs), expected, atol=1e-6
+        training.predict(network, weights, samples.inputs), expected, atol=1e-6
     )
 
     adam, state = tf.keras.optimizers.Adam(0.01), training.initial_state(weights)
@@ -50,13 +51,13 @@ def test_outputs_gradients_and_adam_match_stock_keras():
             loss = sum(cross_entropy(samples.labels[:, head], output) for head, output in outputs)
         gradients = tape.gradient(loss, stock.trainable_variables)
         adam.apply(gradients, stock.trainable_variables)
-        state, our_loss = training.run_epoch(SMALL, state, samples, SCHEDULE, rng())
+        state, our_loss = training.run_epoch(network, state, samples, SCHEDULE, rng())
         assert our_loss == pytest.approx(float(loss), rel=1e-5)
         if step == 0:  # Adam's first moment is then a tenth of the gradient
-            ours = build_keras_model(SMALL, 3, {k: 10 * v.numpy() for k, v in state[1].items()})
+            ours = build_keras_model(network, 3, {k: 10 * v.numpy() for k, v in state[1].items()})
             for mine, theirs in zip(ours.get_weights(), gradients, strict=True):
                 np.testing.assert_allclose(mine, theirs, atol=1e-6)
-    trained = build_keras_model(SMALL, 3, {key: value.numpy() for key, value in state[0].items()})
+    trained = build_keras_model(network, 3, {key: value.numpy() for key, value in state[0].items()})
     for mine, theirs in zip(trained.get_weights(), stock.get_weights(), strict=True):
         np.testing.assert_allclose(mine, theirs, atol=2e-4)
 

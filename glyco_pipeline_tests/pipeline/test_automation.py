@@ -2,6 +2,8 @@ import shutil
 
 import dagster as dg
 import pytest
+from dagster._core.definitions.data_version import CachingStaleStatusResolver
+from dagster._core.loader import LoadingContextForTest
 
 from glyco_pipeline.defs import automation
 from glyco_pipeline.defs.build import build_definitions
@@ -88,3 +90,32 @@ def test_an_unattended_run_waits_while_a_file_grows(site, monkeypatch):
     monkeypatch.setattr(watching, "sleep", sleep)
     watching.wait_until_settled(recall_project(open_home(site.home)))
     assert waits == [60, 60, 60]
+
+
+def test_past_100_partitions_a_changed_file_is_still_noticed(site, instance):
+    """Dagster stops looking at a dependency's partitions there, so the manifest must do."""
+    (site.raw / "many.csv").write_text(
+        "patient_id,time,glucose\n" + "".join(f"p{n},2024-01-01 06:00,120\n" for n in range(101))
+    )
+    definitions, cursor = build_definitions(site.home), None
+
+    def staleness():
+        graph, loading = definitions.resolve_asset_graph(), LoadingContextForTest(instance)
+        return CachingStaleStatusResolver(instance, graph, loading).get_status(
+            dg.AssetKey("windows")
+        )
+
+    assert staleness().value == "FRESH"
+    settled = {"resources": {"glyco": {"config": {"service": {"settle_seconds": 0}}}}}
+    definitions.resolve_job_def("scan_raw_folder").execute_in_process(settled, instance)
+    assert len(instance.get_dynamic_partitions("patients")) == 104
+    assert staleness().value == "STALE"
+    fired = []
+    for tick in range(5):
+        if tick == 3:
+            site.remove_patient("sim-01")
+        context = dg.build_sensor_context(instance, cursor, definitions=definitions)
+        result = definitions.resolve_sensor_def("new_data").evaluate_tick(context)
+        cursor = result.cursor
+        fired.append(len(result.run_requests))
+    assert fired == [0, 1, 0, 0, 1]

@@ -111,3 +111,9 @@ def test_a_bad_setting_names_the_file_and_makes_no_home(tmp_path, config, messag
 
 def test_the_demo_will_not_replace_real_results(site):
     assert "holds other data" in site.glyco("demo").err
+
+
+def test_a_cluster_without_its_address_is_refused_plainly(empty_site, monkeypatch):
+    monkeypatch.delenv("GLYCO_POSTGRES_URL", raising=False)
+    refused = empty_site.add_patients(1).run(config='[cluster]\nexecutor = "celery"\n', status=2)
+    assert "needs the environment variable GLYCO_POSTGRES_URL" in refused.err

@@ -10,9 +10,8 @@ import pytest
 
 from glyco_pipeline.defs.driver import exclusive
 from glyco_pipeline.defs.history import open_instance
-from glyco_pipeline.store.artifacts import read_stamp
-from glyco_pipeline.store.atomic import sha256
 from glyco_pipeline.store.home import open_home
+from glyco_pipeline_tests.helpers import assert_whole
 
 # A real SIGKILL, sent at a known moment: when a file has just been written for the nth time.
 KILLED_RUN = """
@@ -46,18 +45,6 @@ def run_until_killed(site, module, function, count):
     ]
     run = subprocess.run(command, capture_output=True, text=True, timeout=300, check=False)
     assert run.returncode == -signal.SIGKILL, run.stderr
-
-
-def assert_whole(site):
-    """Every published file belongs to an artifact and has the content that its stamp records."""
-    for top in ("cohort", "patients", "studies", "reports"):
-        stamped = {
-            path.parent / name: output["sha256"]
-            for path in (site.home / top).rglob("stamp.json")
-            for name, output in read_stamp(path.parent).outputs.items()
-        }
-        files = (path for path in (site.home / top).rglob("*") if path.is_file())
-        assert {path: sha256(path) for path in files if path.name != "stamp.json"} == stamped
 
 
 def test_killed_in_preparation_and_in_training_it_resumes_to_the_same_result(

@@ -1,5 +1,6 @@
 """Only what depends on a change is made again, and nothing leaks."""
 
+import json
 import re
 import shutil
 
@@ -11,6 +12,7 @@ import pytest
 from glyco_pipeline.defs.build import build_definitions
 from glyco_pipeline.defs.history import open_instance
 from glyco_pipeline.errors import GlycoError
+from glyco_pipeline.store.artifacts import read_stamp
 from glyco_pipeline.store.home import open_home
 
 FOLDS = "studies/day_night/fast"
@@ -131,3 +133,12 @@ def test_a_window_from_a_dropped_period_fails_the_check_and_stops_later_training
     with pytest.raises(GlycoError, match="1 windows lie in periods that fail"):
         materialize(site, "day_night_train_fold", "sim-01")
     assert not (site.home / FOLDS / "sim-01").exists()
+
+
+def test_above_the_budget_a_model_is_trained_on_a_sample_and_names_only_that(site):
+    site.run("--fold", "sim-01", config="[training]\nmax_windows = 5000\n")
+    stamp = read_stamp(site.home / "registry/day_night/v0002")
+    model = json.loads((site.home / "registry/day_night/v0002/hypo_all.json").read_text())
+    assert list(stamp.sources) == model["training_patients"]
+    assert len(stamp.sources) == 2
+    assert len(stamp.details["recorded_until"]) == 3  # so the third is no drift

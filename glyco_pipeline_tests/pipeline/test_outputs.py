@@ -37,19 +37,27 @@ def test_the_asset_graph(tmp_path):
         "production_model": "windows",
         "promotion": "production_model",
     }
+    studies = ["day_night", "night_features", "night_attention", "early_warning"]
+    studies += ["forecast", "bedtime"]
     assert graph == {
         "cohort_manifest": "",
         "clinical": "cohort_manifest",
-        "overview": "report report report report",
+        "overview": " ".join(["report"] * len(studies)),
         "raw_files": "cohort_manifest",
         "recordings": "raw_files",
         "prepared": "recordings",
+        "doses": "recordings",
+        "physiology": "clinical doses",
         **dict.fromkeys(["slots", "periods", "windows"], "clinical cohort_manifest prepared"),
         **{
             f"{study}/{name}": upstream
-            for study in ("day_night", "night_features", "night_attention", "early_warning")
+            for study in studies
             for name, upstream in in_each_study.items()
         },
+        "forecast/models": "doses folds prepared windows",
+        "forecast/production_model": "doses windows",
+        "bedtime/models": "doses folds physiology prepared windows",
+        "bedtime/production_model": "doses physiology windows",
     }
     assert all(spec.description and spec.group_name != "default" for spec in specs)
     assert not (tmp_path / "home").exists()

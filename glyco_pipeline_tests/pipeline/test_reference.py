@@ -5,13 +5,11 @@ import pandas as pd
 import pytest
 
 from glyco_pipeline.config import parse_settings
-from glyco_pipeline.prepare.patient import prepare_patient
 from glyco_pipeline.readers.files import read_folder
 from glyco_pipeline.reports.blocks import Scores
-from glyco_pipeline.store import contracts, warehouse
 from glyco_pipeline.studies import STUDIES
 from glyco_pipeline.studies.base import Context
-from glyco_pipeline_tests.helpers import DATA, needs_data
+from glyco_pipeline_tests.helpers import DATA, cohort_of, needs_data
 
 pytestmark = needs_data
 SETTINGS, STUDY = parse_settings(), STUDIES["day_night"]
@@ -20,14 +18,8 @@ SETTINGS, STUDY = parse_settings(), STUDIES["day_night"]
 @pytest.fixture(scope="module")
 def cohort():
     recordings, _ = read_folder(DATA / "reference", SETTINGS.reading)
-    with warehouse.connect(None) as connection:
-        for one in recordings:
-            glucose, sleep = one.tables["glucose"], one.tables["sleep"]
-            tables = prepare_patient(one.patient_id, glucose, sleep, SETTINGS.preparation)
-            for name, frame in (tables | {"glucose": glucose}).items():
-                warehouse.append(connection, name, contracts.to_arrow(name, frame))
-        patients = [one.patient_id for one in recordings]
-        yield warehouse.Cohort(connection, patients, SETTINGS.preparation)
+    with cohort_of({one.patient_id: one.tables for one in recordings}) as found:
+        yield found
 
 
 @pytest.fixture(scope="module")

@@ -8,7 +8,6 @@ import signal
 import socket
 import subprocess
 import sys
-import time
 import urllib.request
 from contextlib import contextmanager, suppress
 
@@ -19,25 +18,15 @@ from playwright.sync_api import expect, sync_playwright
 from glyco_pipeline.defs.history import open_instance
 from glyco_pipeline.store.home import open_home
 from glyco_pipeline.store.registry import Registry
-from glyco_pipeline_tests.helpers import REPOSITORY, TINY
+from glyco_pipeline.studies import STUDIES
+from glyco_pipeline_tests.helpers import PATIENCE_SECONDS, REPOSITORY, TINY, wait_for
 
 pytestmark = pytest.mark.service
-PATIENCE_SECONDS = 240
 
 
 def free_port():
     with socket.create_server(("127.0.0.1", 0)) as server:
         return server.getsockname()[1]
-
-
-def wait_for(condition):
-    deadline = time.monotonic() + PATIENCE_SECONDS
-    while time.monotonic() < deadline:
-        with suppress(OSError):
-            if found := condition():
-                return found
-        time.sleep(1)
-    pytest.fail(f"still false after {PATIENCE_SECONDS} s: {condition}")
 
 
 @contextmanager
@@ -131,6 +120,8 @@ def test_under_dagster_dev_a_dropped_in_file_becomes_a_registered_model(site):
         assert "that neither has seen" in decision["reason"]
         assert "sim-04" in registry.versions()["v0002"].sources
 
+        unused = {*STUDIES, "doses", "physiology", "overview"} - {"day_night"}
+
         def staleness():
             query = json.dumps({"query": "{assetNodes{assetKey{path} staleStatus}}"}).encode()
             request = urllib.request.Request(
@@ -140,7 +131,7 @@ def test_under_dagster_dev_a_dropped_in_file_becomes_a_registered_model(site):
             return {
                 node["assetKey"]["path"][-1]: node["staleStatus"]
                 for node in nodes
-                if not node["assetKey"]["path"][0].startswith(("night_", "early_", "overview"))
+                if node["assetKey"]["path"][0] not in unused
             }
 
         wait_for(lambda: set(staleness().values()) == {"FRESH"})

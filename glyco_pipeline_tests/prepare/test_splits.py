@@ -2,7 +2,13 @@ import pandas as pd
 import pytest
 
 from glyco_pipeline.errors import InputError
-from glyco_pipeline.prepare.splits import Fold, patient_folds, patient_groups, split_in_time
+from glyco_pipeline.prepare.splits import (
+    Fold,
+    patient_folds,
+    patient_groups,
+    sample_patients,
+    split_in_time,
+)
 from glyco_pipeline.settings import Folds
 from glyco_pipeline_tests.helpers import readings
 
@@ -40,3 +46,13 @@ def test_validation_is_the_end_of_each_patient_after_a_gap():
     is_earlier, is_later = split_in_time(windows, 0.3, pd.Timedelta(minutes=15))
     assert list(windows.index[is_later]) == [7, 8, 9, *range(24, 30)]
     assert list(windows.index[is_earlier]) == [*range(5), *range(10, 22)]
+
+
+def test_a_large_cohort_is_sampled_to_the_budget_and_the_sample_outlasts_its_growth():
+    windows_of = {f"p{number}": 100 for number in range(1000)}
+    sample = sample_patients(windows_of, 2050, seed=0)
+    assert len(sample) == 20
+    assert len(set(sample) - set(sample_patients(windows_of | {"new": 100}, 2050, seed=0))) <= 1
+    assert sample_patients(windows_of, 2050, seed=1) != sample
+    assert sample_patients(windows_of, 100_000, seed=0) == sorted(windows_of)
+    assert len(sample_patients(windows_of, 1, seed=0)) == 2

@@ -1,8 +1,17 @@
 import pandas as pd
 import pytest
 
+from glyco_pipeline.steps.extra_tables import EXTRA_STEPS
 from glyco_pipeline.store import contracts, warehouse
-from glyco_pipeline_tests.helpers import GAP, REPOSITORY, a_day, prepare, readings
+from glyco_pipeline_tests.helpers import (
+    GAP,
+    REPOSITORY,
+    a_day,
+    cohort_of,
+    dose_tables,
+    prepare,
+    readings,
+)
 
 
 def failures(table, frame):
@@ -30,6 +39,8 @@ def test_a_breach_is_reported_with_what_was_observed(frame, message):
 def test_the_warehouse_meets_every_contract(finished_site):
     with warehouse.connect(finished_site.home / "warehouse.duckdb") as connection:
         for path in (REPOSITORY / "data_contracts").glob("*.json"):
+            if path.stem in EXTRA_STEPS:  # beside the warehouse
+                continue
             rows = connection.table(path.stem).df()
             if "patient_id" in rows:
                 rows = rows[rows["patient_id"] == "sim-01"]
@@ -56,3 +67,17 @@ def test_the_audit_finds_windows_of_failed_periods(tampering, offending):
         connection.execute(tampering).fetchall()
         audit = warehouse.audit_missingness(connection, 0.33)
     assert (audit["offending_windows"], audit["periods_dropped"]) == (offending, 1)
+
+
+def test_the_audit_covers_every_batch_of_patients(monkeypatch):
+    monkeypatch.setattr(warehouse, "_BATCH_PATIENTS", 2)
+    with cohort_of({name: dose_tables([*a_day(), 120]) for name in "Bacde"}) as cohort:
+        cohort.connection.execute(
+            "UPDATE periods SET is_kept = false WHERE patient_id IN ('B', 'e')"
+        )
+        audit = warehouse.audit_missingness(cohort.connection, 0.33)
+    assert (audit["windows"], audit["offending_windows"], audit["periods"]) == (
+        5 * 192,
+        2 * 192,
+        10,
+    )

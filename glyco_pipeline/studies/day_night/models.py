@@ -65,6 +65,7 @@ def _train_one(
 
 
 def train(cohort: Cohort, context: Context, folder: Path) -> list[dict[str, Any]]:
+    from glyco_pipeline.models.training import side_by_side
     from glyco_pipeline.studies.networks import progress_line
 
     settings, preparation = context.settings, cohort.preparation
@@ -74,15 +75,20 @@ def train(cohort: Cohort, context: Context, folder: Path) -> list[dict[str, Any]
     )
     # Where a night begins is known only afterwards, so a live alarm cannot switch models there.
     periods = TRAINED_ON[:1] if context.is_production else TRAINED_ON
-    summary = []
+    jobs = []
     for event, trained_on in product(EVENTS, periods):
         in_period = _in_period(windows, trained_on)
-        earlier, later = windows[is_earlier & in_period], windows[is_later & in_period]
-        if earlier.empty or later.empty:
-            if trained_on == "all":
-                raise InputError("too few labelled windows to train and validate a model")
+        if (is_earlier & in_period).any() and (is_later & in_period).any():
+            jobs.append((event, trained_on))
+        elif trained_on == "all":
+            raise InputError("too few labelled windows to train and validate a model")
+        else:
             log.warning("  %s, %s: too few labelled windows, so no model", event, trained_on)
-            continue
+
+    def train_model(job: tuple[str, str]) -> dict[str, Any]:
+        event, trained_on = job
+        in_period = _in_period(windows, trained_on)
+        earlier, later = windows[is_earlier & in_period], windows[is_later & in_period]
         rng = np.random.default_rng(
             [context.seed, EVENTS.index(event), TRAINED_ON.index(trained_on)]
         )
@@ -94,11 +100,16 @@ def train(cohort: Cohort, context: Context, folder: Path) -> list[dict[str, Any]
             "training_patients": sorted(earlier["patient_id"].unique()),
         }
         save_model(folder, f"{event}_{trained_on}", facts | provenance | stored, weights)
+        return facts
+
+    summary = []
+    # The longest first, so that the threads end together.
+    for facts in side_by_side(train_model, sorted(jobs, key=lambda job: TRAINED_ON.index(job[1]))):
         summary.append(facts)
-        log.info("  %s, %s: %s", event, trained_on, progress_line(facts))
+        log.info("  %s, %s: %s", facts["event"], facts["trained_on"], progress_line(facts))
         if not facts["positive_windows"]:
-            log.warning("  no training window has %s, so this model will not warn", event)
-    return summary
+            log.warning("  no training window has %s, so this model will not warn", facts["event"])
+    return sorted(summary, key=lambda facts: EVENTS.index(facts["event"]))
 
 
 def predict(folder: Path, cohort: Cohort, context: Context) -> pd.DataFrame:

@@ -1,0 +1,159 @@
+"""How fast the networks of `day_night` train, against stock Keras and against the machine.
+
+    python benchmarks/training.py [--json]
+
+Every side trains on the same simulated windows and may use every core. They take turns, and each
+keeps its best round, so that a busy moment of the machine does not decide a ratio. Compiling is
+left out here, and counted by whole_run.py.
+"""
+
+import json
+import platform
+import tempfile
+import time
+from collections.abc import Callable
+from pathlib import Path
+
+import click
+import numpy as np
+import pandas as pd
+from joblib import cpu_count
+
+from glyco_pipeline.config import parse_settings
+from glyco_pipeline.models import training
+from glyco_pipeline.models.backend import tf
+from glyco_pipeline.models.multi_output_lstm import MultiOutputLstm
+from glyco_pipeline.models.scaling import fit_scaler
+from glyco_pipeline.models.stock_keras import build_keras_model
+from glyco_pipeline.physiology.demo_cohort import write_cohort
+from glyco_pipeline.prepare.patient import prepare_patient
+from glyco_pipeline.prepare.windows import input_columns, label_columns
+from glyco_pipeline.readers.files import read_folder
+from glyco_pipeline.studies import networks
+
+SETTINGS = parse_settings()
+STEPS, HORIZONS = SETTINGS.preparation.window_slots, SETTINGS.preparation.horizon_slots
+MATRIX = 1536
+Round = Callable[[], float]  # does some work, and says how much
+
+
+def simulated_windows(count: int) -> pd.DataFrame:
+    with tempfile.TemporaryDirectory() as folder:
+        write_cohort(Path(folder), patients=1, days=count // 200 + 3)
+        ((recording,), _) = read_folder(Path(folder), SETTINGS.reading)
+    glucose, sleep = recording.tables["glucose"], recording.tables["sleep"]
+    return prepare_patient("sim", glucose, sleep, SETTINGS.preparation)["windows"].dropna()[:count]
+
+
+def _task(
+    windows: pd.DataFrame, profile: str
+) -> tuple[MultiOutputLstm, training.Samples, training.Schedule]:
+    """Every window counts here: `fast` gains nothing from its subsampling."""
+    own = parse_settings({"profile": profile}).for_study("day_night")
+    glucose = windows[input_columns(SETTINGS.preparation)].to_numpy()
+    inputs = fit_scaler(glucose, own.scaling, SETTINGS.preparation.hypo_mg_dl).transform(glucose)
+    labels = windows[label_columns("hypo", SETTINGS.preparation)].to_numpy(np.int32)
+    network = MultiOutputLstm(
+        inputs.shape[2], HORIZONS, own.shared_units, own.head_units, own.dropout
+    )
+    return network, training.Samples(inputs, labels, np.ones(len(inputs))), networks.schedule(own)
+
+
+def stock_keras(windows: pd.DataFrame) -> Round:
+    network, samples, schedule = _task(windows, "published")
+    model = build_keras_model(network, STEPS)
+    adam = tf.keras.optimizers.Adam(schedule.learning_rate)
+    model.compile(adam, ["sparse_categorical_crossentropy"] * HORIZONS)
+
+    def epoch() -> float:
+        model.fit(samples.inputs, list(samples.labels.T), schedule.batch_size, verbose=0)
+        return len(windows)
+
+    return epoch
+
+
+def ours(windows: pd.DataFrame, profile: str, models: int = 1) -> Round:
+    network, samples, schedule = _task(windows, profile)
+    start = network.initial_weights(np.random.default_rng(0))
+
+    def epoch(seed: int) -> float:
+        rng = np.random.default_rng(seed)
+        training.run_epoch(network, training.initial_state(start), samples, schedule, rng)
+        return len(windows)
+
+    return lambda: sum(training.side_by_side(epoch, range(models)))
+
+
+def published_flops() -> int:
+    """Of the matrix products for one window: once forwards, and twice as many going back."""
+    paper = parse_settings({"profile": "published"}).for_study("day_night")
+
+    def lstm(inputs: int, units: int) -> int:
+        return 4 * units * (STEPS * inputs + (STEPS - 1) * units)
+
+    shared, head = paper.shared_units, paper.head_units
+    return 2 * 3 * (lstm(1, shared) + HORIZONS * (lstm(shared, head) + lstm(head, head) + 2 * head))
+
+
+def matrix_products() -> Round:
+    """In published windows' worth of arithmetic."""
+    matrix = tf.random.uniform((MATRIX, MATRIX))
+
+    def multiply() -> float:
+        for _ in range(10):
+            tf.matmul(matrix, matrix).numpy()
+        return 10 * 2 * MATRIX**3 / published_flops()
+
+    return multiply
+
+
+def best_rates(sides: dict[str, Round], rounds: int) -> dict[str, float]:
+    rates = dict.fromkeys(sides, 0.0)
+    for warm_up in sides.values():
+        warm_up()
+    for _ in range(rounds):
+        for name, work in sides.items():
+            began = time.perf_counter()
+            rates[name] = max(rates[name], work() / (time.perf_counter() - began))
+    return rates
+
+
+def hardware() -> str:
+    listing = Path("/proc/cpuinfo")
+    lines = listing.read_text().splitlines() if listing.exists() else []
+    names = [line.partition(": ")[2] for line in lines if line.startswith("model name")]
+    gpus = len(tf.config.list_physical_devices("GPU"))
+    return f"{names[0] if names else platform.machine()}, {cpu_count()} cores, {gpus} GPUs"
+
+
+@click.command(help=__doc__)
+@click.option("--json", "as_json", is_flag=True, help="Print JSON.")
+@click.option("--windows", "count", default=7680, type=click.IntRange(256), show_default=True)
+@click.option("--rounds", default=4, type=click.IntRange(1), show_default=True)
+def main(as_json: bool, count: int, rounds: int) -> None:
+    windows = simulated_windows(count)
+    sides = {
+        "stock_keras": stock_keras(windows),
+        "published": ours(windows, "published"),
+        "fast": ours(windows, "fast"),
+        # As a fold trains its six models.
+        "published_two_models": ours(windows, "published", models=2),
+        "fast_two_models": ours(windows, "fast", models=2),
+        "limit": matrix_products(),
+    }
+    rates = best_rates(sides, rounds)
+    stock = rates["stock_keras"]
+    ratios = {f"{name}_over_stock_keras": rate / stock for name, rate in rates.items()}
+    del ratios["stock_keras_over_stock_keras"]
+    ratios["published_over_limit"] = rates["published"] / rates["limit"]
+    if as_json:
+        found = {"data": "simulated", "hardware": hardware(), "windows_per_second": rates}
+        click.echo(json.dumps(found | {"ratios": ratios}, indent=2))
+        return
+    click.echo(f"{len(windows):,} simulated windows on {hardware()}")
+    for name, rate in rates.items():
+        click.echo(f"{name:22}{rate:10,.0f} windows/s{rate / stock:8.2f} x stock Keras")
+
+
+if __name__ == "__main__":
+    main()

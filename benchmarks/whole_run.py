@@ -1,0 +1,143 @@
+"""Where the time of a whole `fast` run of `day_night` goes, and what stock Keras would need.
+
+    python benchmarks/whole_run.py RAW [--home NEW_FOLDER]
+
+It runs `glyco run RAW` on an empty home, in a new process with clocks around the parts below.
+Work is what the steps do between reading their input and writing their output, less any imports,
+compiles and checks in there. All the rest is overhead. Prints JSON.
+"""
+
+import builtins
+import importlib
+import json
+import subprocess
+import sys
+import tempfile
+import time
+from collections.abc import Callable
+from functools import cache, wraps
+from pathlib import Path
+from typing import Any
+
+STOCK_EPOCHS = 6  # the least that the paper's patience of 5 allows
+# Where two overlap, as on two threads, the time goes to the first.
+KINDS = ("imports", "compiles", "checks", "work")
+spans: list[tuple[str, float, float]] = []
+
+
+def clocked(kind: str, function: Callable[..., Any]) -> Callable[..., Any]:
+    @wraps(function)
+    def timed(*arguments: Any, **options: Any) -> Any:
+        began = time.time()
+        try:
+            return function(*arguments, **options)
+        finally:
+            if (ended := time.time()) - began > 1e-3:
+                spans.append((kind, began, ended))
+
+    return timed
+
+
+def first_call_clocked(make: Callable[..., Any]) -> Callable[..., Any]:
+    """A compiled function is traced and compiled when it is first called."""
+
+    @cache
+    def made(*key: Any) -> Callable[..., Any]:
+        compiled, is_ready = make(*key), []
+
+        def call(*arguments: Any) -> Any:
+            result = (compiled if is_ready else clocked("compiles", compiled))(*arguments)
+            is_ready[:] = [True]
+            return result
+
+        return call
+
+    return made
+
+
+def run_with_clocks(record: str, arguments: list[str]) -> None:
+    builtins.__import__ = clocked("imports", builtins.__import__)
+    importlib.import_module = clocked("imports", importlib.import_module)
+    from glyco_pipeline.cli import main
+    from glyco_pipeline.models import training
+    from glyco_pipeline.store import artifacts, contracts, warehouse
+
+    contracts.validate = clocked("checks", contracts.validate)
+    warehouse.audit_missingness = clocked("checks", warehouse.audit_missingness)
+    training.compiled_step = first_call_clocked(training.compiled_step)
+    training._compiled = first_call_clocked(training._compiled)
+    plan = artifacts.Step.__init__
+
+    def plan_clocked(step: Any, *fields: Any, **named: Any) -> None:
+        plan(step, *fields, **named)
+        object.__setattr__(step, "build", clocked("work", step.build))
+
+    artifacts.Step.__init__ = plan_clocked
+    try:
+        main(arguments)
+    finally:
+        Path(record).write_text(json.dumps(spans))
+
+
+def seconds_by_kind(found: list[Any], began: float, ended: float) -> dict[str, float]:
+    import numpy as np
+
+    ticks = np.full(int((ended - began) * 1000) + 1, len(KINDS))
+    for kind, start, end in found:
+        span = slice(int((start - began) * 1000), int((end - began) * 1000))
+        ticks[span] = ticks[span].clip(max=KINDS.index(kind))
+    counts = np.bincount(ticks, minlength=len(KINDS) + 1) / 1000
+    return dict(zip((*KINDS, "dagster_planning_and_process"), counts.tolist(), strict=True))
+
+
+def measure(raw: Path, home: Path, record: Path) -> dict[str, Any]:
+    began = time.time()
+    command = [sys.executable, __file__, "--clocked", record, "run", raw, "--home", home]
+    subprocess.run(command, check=True, stdout=sys.stderr)
+    ended = time.time()
+    seconds = seconds_by_kind(json.loads(record.read_text()), began, ended)
+
+    from training import best_rates, hardware, simulated_windows, stock_keras
+
+    stock = best_rates({"stock": stock_keras(simulated_windows(7680))}, rounds=4)["stock"]
+    models = [
+        model
+        for stamp in home.glob("studies/day_night/fast/*/models/stamp.json")
+        for model in json.loads(stamp.read_text())["details"]["models"]
+    ]
+    extrapolated = STOCK_EPOCHS * sum(model["training_windows"] for model in models) / stock
+    return {
+        "hardware": hardware(),
+        "models": len(models),
+        "run_seconds": ended - began,
+        "seconds": seconds,
+        "stock_keras_windows_per_second": stock,
+        "extrapolated_stock_keras_seconds": extrapolated,
+        "ratios": {
+            "overhead_share": 1 - seconds["work"] / (ended - began),
+            "extrapolated_stock_keras_over_fast_run": extrapolated / (ended - began),
+        },
+    }
+
+
+def main() -> None:
+    import click
+
+    @click.command(help=__doc__)
+    @click.argument("raw", type=click.Path(exists=True, path_type=Path))
+    @click.option("--home", type=click.Path(path_type=Path), help="Keeps the results there.")
+    def command(raw: Path, home: Path | None) -> None:
+        if home and home.exists():
+            raise click.BadParameter("it exists, and the run must start from nothing")
+        with tempfile.TemporaryDirectory() as scratch:
+            found = measure(raw, home or Path(scratch, "home"), Path(scratch, "spans.json"))
+        click.echo(json.dumps(found, indent=2))
+
+    command()
+
+
+if __name__ == "__main__":
+    if sys.argv[1:2] == ["--clocked"]:
+        run_with_clocks(sys.argv[2], sys.argv[3:])
+    else:
+        main()

@@ -1,0 +1,113 @@
+import numpy as np
+import pandas as pd
+import pytest
+
+from glyco_pipeline.config import parse_settings
+from glyco_pipeline.reports.blocks import Scores
+from glyco_pipeline.scoring.error_grids import clarke_zones, parkes_zones
+from glyco_pipeline.settings import Scoring
+from glyco_pipeline.studies.base import Context
+from glyco_pipeline.studies.forecast import evaluation, inputs, intervals
+from glyco_pipeline_tests.helpers import GAP, at, cohort_of, dose_tables
+
+
+def forecast_settings(profile="fast", **changes):
+    return parse_settings({"profile": profile, "forecast": changes}).for_study("forecast")
+
+
+@pytest.mark.parametrize(
+    ("reading", "forecast", "clarke", "parkes"),
+    [
+        (100, 120, "A", "A"),
+        (100, 121, "B", "A"),
+        (100, 79, "B", "A"),
+        (100, 130, "B", "B"),
+        (45, 65, "A", "A"),
+        (50, 90, "D", "C"),
+        (50, 130, "D", "D"),
+        (30, 200, "E", "E"),
+        (60, 200, "E", "D"),
+        (100, 215, "C", "C"),
+        (170, 50, "C", "C"),
+        (300, 170, "D", "B"),
+        (300, 120, "D", "C"),
+        (300, 50, "E", "D"),
+        (600, 470, "B", "B"),
+    ],
+)
+def test_error_grid_zones(reading, forecast, clarke, parkes):
+    pair = np.array([reading], float), np.array([forecast], float)
+    assert ["ABCDE"[zones(*pair)[0]] for zones in (clarke_zones, parkes_zones)] == [clarke, parkes]
+
+
+def test_conformal_tails_leave_out_five_percent_on_each_side():
+    assert list(intervals.tails(np.arange(1.0, 100), 0.9)) == [5, 95]
+
+
+def test_intervals_follow_the_size_of_the_errors_and_cover_new_ones():
+    rng = np.random.default_rng(0)
+    features = rng.integers(0, 2, (12_000, 1)).astype(float)
+    errors = rng.normal(0, 10 + 20 * features[:, 0])
+    model = intervals.fit_intervals(features[:8000], errors[:8000], np.arange(8000) >= 4000, 0.9)
+    lower, upper = intervals.network_interval(model, features[8000:], np.zeros(4000)).T
+    is_covered = pd.Series((lower <= errors[8000:]) & (errors[8000:] <= upper))
+    assert list(is_covered.groupby(features[8000:, 0]).mean()) == pytest.approx([0.9] * 2, abs=0.03)
+
+
+def test_the_published_windows_are_those_of_tables_1_and_2():
+    paper = forecast_settings("published")
+    assert inputs.window_lengths(30, paper) == (7, 24, 24, 24, 7, 16, 16, 16, 7, 8, 8, 8)
+    assert inputs.window_lengths(60, paper) == (9, 36, 36, 30, 9, 24, 24, 20, 9, 12, 12, 10)
+    events = {"basal": [(-99, 1.2)], "boluses": [(196, 196, 3)], "meals": [(200, 50), (201, 99)]}
+    with cohort_of({"p": dose_tables(range(100, 150), **events)}) as cohort:
+        history = inputs.history_of(cohort, paper)
+    (found,) = inputs.network_inputs(history, np.array([40]), 30, paper)
+    assert found[-7:, 0, 0] == pytest.approx([1.22, 1.25, 1.28, 1.31, 1.34, 1.37, 1.40])
+    assert found[-7:, 8, 0] == pytest.approx(np.arange(134, 141) / 100)
+    assert found[-1, 9:, 0] == pytest.approx([0.1, 3, 5])
+    assert found[-2:, 9, 1] == pytest.approx([1.11, 1.12])  # 09:20 is the day's slot 112
+
+
+def test_by_default_a_basal_rate_is_shown_an_hour_late():
+    with cohort_of({"p": dose_tables([100] * 50, basal=[(-999, 1), (60, 0)])}) as cohort:
+        rates = inputs.history_of(cohort, forecast_settings()).streams["basal"]
+    assert list(rates[24:26]) == pytest.approx([1, 0])
+
+
+def test_without_a_testing_file_the_last_days_are_scored():
+    with cohort_of({"p": dose_tables(range(100, 500))}) as cohort:
+        scored = evaluation.scored_readings(cohort, forecast_settings(test_days=1))
+    assert list(scored["glucose_mg_dl"]) == list(range(499 - 288 + 12, 500))
+
+
+def test_errors_by_hand_on_every_testing_reading_from_the_13th():
+    patients = {"a": dose_tables([*[100] * 32, 110, GAP, 130]), "b": dose_tables([100] * 33)}
+    for tables in patients.values():
+        tables["glucose"]["split"] = np.where(tables["glucose"].index < 20, "training", "testing")
+    rows = [
+        {"patient_id": patient, "time": at(5 * (slot - 6)), "model": model, "horizon_min": 30}
+        | {"forecast_mg_dl": value}
+        | ({"lower_mg_dl": 95, "upper_mg_dl": 115} if model == "forecast" else {})
+        for patient in patients
+        for slot in range(20, 35)
+        for model, value in (("forecast", 106), ("persistence", 90), ("ridge", 100))
+    ]
+    with cohort_of(patients) as cohort:
+        context = Context(forecast_settings(), 0)
+        metrics = evaluation.evaluate(pd.DataFrame(rows), cohort, context, Scoring())["metrics"]
+    own = Scores(metrics.query("model == 'forecast' and period == 'all'"))
+    # The errors are -4 and -24 for a, and 6 for b; persistence has -20, -40 and -10.
+    mean = (296**0.5 + 6) / 2
+    expected = {
+        "readings": 3,
+        "rmse": (628 / 3) ** 0.5,
+        "mae": 34 / 3,
+        "rmse_mean_over_patients": mean,
+        "rmse_over_persistence": mean / ((1000**0.5 + 10) / 2),
+        "interval_coverage": 2 / 3,
+        "interval_width_mg_dl": 20,
+        "clarke_a": 1,
+    }
+    assert {name: own.value(name) for name in expected} == pytest.approx(expected)
+    assert own.value("rmse", "a") == pytest.approx(296**0.5)
+    assert own.interval("rmse") == pytest.approx((6, 296**0.5))
