@@ -40,9 +40,18 @@ def clip_outliers(observed: np.ndarray, fitted_on: int, deviations: float) -> np
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", ConvergenceWarning)  # a bound is a fine answer here
         process = GaussianProcessRegressor(kernel).fit(examples[:, :-1], examples[:, -1])
-    mean, spread = process.predict(rows[is_whole & is_later, :-1], return_std=True)
-    reach = deviations * spread
-    clipped[judged] = observed[judged].clip(100 * (mean - reach), 100 * (mean + reach))
+
+    def limited(glucose: np.ndarray, at: np.ndarray) -> np.ndarray:
+        before = glucose[at[:, None] - np.arange(_OUTLIER_LAGS, 0, -1)] / 100
+        mean, spread = process.predict(before, return_std=True)
+        return observed[at].clip(*(100 * (mean + side * deviations * spread) for side in (-1, 1)))
+
+    clipped[judged] = limited(observed, judged)
+    # A spike must not drag the sound readings after it along, nor a real jump be held back. So
+    # a reading is judged from the raw and from the clipped past, and the milder verdict stands.
+    for at in judged[clipped[judged] != observed[judged]]:
+        (second,) = limited(clipped, np.array([at]))
+        clipped[at] = min(clipped[at], second, key=lambda value: abs(value - observed[at]))
     return clipped
 
 

@@ -4,6 +4,7 @@ import os
 from collections import defaultdict
 from contextlib import suppress
 from dataclasses import replace
+from functools import lru_cache
 from pathlib import Path
 from typing import Any
 
@@ -72,13 +73,18 @@ def find_files(raw: Path) -> dict[str, Path]:
 
 
 def _name_of(path: Path, name: str) -> str:
-    start = b""
     # Why a file cannot be read is for `load_file` to say.
     with suppress(OSError):
         if path.is_file():
-            with path.open("rb") as file:
-                start = file.read(_PREAMBLE_BYTES)
-    return stored_name(RawFile(name, start))
+            status = path.stat()
+            return _name_by_content(path, name, status.st_ino, status.st_ctime_ns, status.st_size)
+    return stored_name(RawFile(name, b""))
+
+
+@lru_cache(maxsize=65_536)  # the sensor lists thousands of files twice a minute
+def _name_by_content(path: Path, name: str, *identity: int) -> str:
+    with path.open("rb") as file:
+        return stored_name(RawFile(name, file.read(_PREAMBLE_BYTES)))
 
 
 def stored_name(file: RawFile) -> str:
@@ -89,7 +95,7 @@ def stored_name(file: RawFile) -> str:
     # File names can hold control characters and bytes that are not text.
     name = "".join(char if char.isprintable() else ascii(char)[1:-1] for char in file.name)
     source = Source(name, file.content[:_PREAMBLE_BYTES], Reading())
-    for reader in FORMATS:
+    for reader in () if ohio_xml.FORMAT.recognise(source) else FORMATS:
         if reader.personal_fields and (found := reader.recognise(source)):
             return without_person(name, reader.personal_fields(source, found))
     return without_person(name, [])

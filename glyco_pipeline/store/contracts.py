@@ -109,6 +109,18 @@ def _validator() -> Any:
 
 def validate(table: str, frame: pd.DataFrame) -> list[Outcome]:
     """Run the table's suite on the frame, and check that it has exactly the contract's columns."""
+    if len(frame) == 0:
+        return list(_validate_empty(table, tuple(frame.dtypes.items())))
+    return _run_suite(table, frame)
+
+
+@cache
+def _validate_empty(table: str, types: tuple[tuple[str, Any], ...]) -> list[Outcome]:
+    """Most recordings lack several streams, and a suite costs as much without rows as with."""
+    return _run_suite(table, pd.DataFrame({name: pd.Series(dtype=kind) for name, kind in types}))
+
+
+def _run_suite(table: str, frame: pd.DataFrame) -> list[Outcome]:
     batch = _validator().get_batch({"dataframe": frame})
     import great_expectations as gx
 

@@ -67,3 +67,5 @@ def test_a_spike_is_clipped_at_some_standard_deviations_and_only_from_the_past()
     assert 4.5 * 2 - 5 < clipped[400] - smooth[400] < 4.5 * 2 * 2  # the variance would give 25+
     np.testing.assert_allclose(clipped[401:], smooth[401:])
     assert clip_outliers(spiked, 288, 4.5)[100] == spiked[100]  # it is still learning then
+    jumped = smooth + 50 * (np.arange(500) >= 400)
+    np.testing.assert_array_equal(clip_outliers(jumped, 288, 4.5)[406:], jumped[406:])
