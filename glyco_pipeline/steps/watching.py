@@ -3,10 +3,11 @@
 from contextlib import suppress
 from time import sleep
 
+from glyco_pipeline.errors import GlycoError
 from glyco_pipeline.project import Project
 from glyco_pipeline.steps import production, results
 from glyco_pipeline.steps.manifest import manifest_step
-from glyco_pipeline.store.artifacts import OutOfDate, fingerprint
+from glyco_pipeline.store.artifacts import fingerprint
 from glyco_pipeline.store.registry import Registry
 from glyco_pipeline.studies import STUDIES
 
@@ -42,6 +43,6 @@ def is_up_to_date(project: Project) -> bool:
             )
             if report["folds"] < report["of_folds"] or decision is None:
                 return False
-    except OutOfDate:
+    except GlycoError:  # out of date, or in a state that the run will explain
         return False
     return True

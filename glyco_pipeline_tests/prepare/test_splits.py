@@ -1,6 +1,7 @@
 import pandas as pd
 import pytest
 
+from glyco_pipeline.config import parse_settings
 from glyco_pipeline.errors import InputError
 from glyco_pipeline.prepare.splits import (
     Fold,
@@ -10,6 +11,8 @@ from glyco_pipeline.prepare.splits import (
     split_in_time,
 )
 from glyco_pipeline.settings import Folds
+from glyco_pipeline.studies import STUDIES
+from glyco_pipeline.studies.base import Context
 from glyco_pipeline_tests.helpers import readings
 
 
@@ -56,3 +59,13 @@ def test_a_large_cohort_is_sampled_to_the_budget_and_the_sample_outlasts_its_gro
     assert sample_patients(windows_of, 2050, seed=1) != sample
     assert sample_patients(windows_of, 100_000, seed=0) == sorted(windows_of)
     assert len(sample_patients(windows_of, 1, seed=0)) == 2
+
+
+def test_bedtimes_split_in_time_scores_nobody_whose_trace_is_in_training_under_another_id():
+    group_of = {"a": "a", "b": "a", "c": "c", "x1": "x1", "twin": "x1"}
+    settings = parse_settings({"bedtime": {"second_cohort": ["x*"]}}).for_study("bedtime")
+    assert STUDIES["bedtime"].folds(group_of, Folds(), Context(settings, 0)) == [
+        Fold("a", ["c"], ["a", "b"]),
+        Fold("c", ["a", "b"], ["c"]),
+        Fold("all", ["a", "b", "c"], ["c", "x1"]),
+    ]

@@ -1,5 +1,7 @@
 """Tziavaras 2024: at 20:00, a low tonight? From glucose, simulated physiology and attention."""
 
+from collections import Counter
+
 from glyco_pipeline.prepare.splits import Fold, patient_folds
 from glyco_pipeline.readers.files import POOLED_ID
 from glyco_pipeline.settings import Folds
@@ -12,10 +14,11 @@ def _folds(group_of: dict[str, str], folds: Folds, context: Context) -> list[Fol
     apart = {group_of[one] for one in group_of if context.settings.is_in_second_cohort(one)}
     first = {patient: group for patient, group in group_of.items() if group not in apart}
     second = [patient for patient in group_of if context.settings.is_in_second_cohort(patient)]
-    return [
-        *patient_folds(first, folds, context.seed),
-        Fold(POOLED_ID, sorted(first), sorted([*first, *second])),  # no patient has that name
-    ]
+    # Somebody's later nights can be among the earlier ones of an id that shares their trace.
+    sizes = Counter(first.values())
+    alone = [patient for patient, group in first.items() if sizes[group] == 1]
+    in_time = Fold(POOLED_ID, sorted(first), sorted(alone + second))  # no patient has that name
+    return patient_folds(first, folds, context.seed) + [in_time] * in_time.is_time_split
 
 
 STUDY = Study(
