@@ -17,8 +17,9 @@ import dagster as dg
 from filelock import FileLock, Timeout
 from joblib import Parallel, delayed
 
-from glyco_pipeline.defs.history import close_dead_runs, held_open, last_materialization
+from glyco_pipeline.defs.history import close_dead_runs, last_materialization
 from glyco_pipeline.defs.launching import Launch, launcher
+from glyco_pipeline.defs.sqlite_pool import pooled_sqlite
 from glyco_pipeline.errors import GlycoError, InputError
 from glyco_pipeline.prepare.splits import Fold
 from glyco_pipeline.project import Project
@@ -238,7 +239,7 @@ def run_pipeline(
 ) -> Outcome:
     """Call it inside `exclusive`. `until` is windows, report or production."""
     close_dead_runs(instance, project.home)
-    with held_open(project.home), launcher(definitions, instance, project) as launch:
+    with pooled_sqlite(), launcher(definitions, instance, project) as launch:
         driver = Driver(launch, instance, project)
         driver.prepare()
         unfit = []

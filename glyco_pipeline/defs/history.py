@@ -5,7 +5,7 @@ import sqlite3
 import time
 import uuid
 from collections.abc import Iterator
-from contextlib import ExitStack, closing, contextmanager
+from contextlib import closing, contextmanager
 from pathlib import Path
 
 import dagster as dg
@@ -97,21 +97,6 @@ def open_instance(home: Home, on_cluster: bool = False) -> dg.DagsterInstance:
     return dg.DagsterInstance.from_config(str(prepare_instance_folder(home)))
 
 
-@contextmanager
-def held_open(home: Home) -> Iterator[None]:
-    """Dagster connects anew for each query, and SQLite syncs the file as its last user leaves."""
-    with ExitStack() as connections:
-        for path in _sqlite_files(home.dagster):
-            connection = connections.enter_context(closing(sqlite3.connect(path, timeout=60)))
-            connection.execute("SELECT count(*) FROM sqlite_master").fetchall()
-        yield
-
-
-def _sqlite_files(root: Path) -> list[Path]:
-    paths = (root / "history" / "runs.db", root / "history" / "runs" / "index.db")
-    return [path for path in paths if path.exists()]
-
-
 def last_materialization(
     instance: dg.DagsterInstance, key: dg.AssetKey, partition: str | None = None
 ) -> tuple[int, str | None]:
@@ -162,7 +147,8 @@ def forget_runs(instance: dg.DagsterInstance, run_ids: list[str]) -> None:
         shutil.rmtree(Path(instance.storage_directory(), run_id), ignore_errors=True)
         for shard in root.glob(f"history/runs/{run_id}.db*"):
             shard.unlink()
-    for database in _sqlite_files(root):
-        with closing(sqlite3.connect(database, timeout=60)) as connection:
-            connection.execute("VACUUM")
-            connection.execute("PRAGMA wal_checkpoint(TRUNCATE)")
+    for database in (root / "history" / "runs.db", root / "history" / "runs" / "index.db"):
+        if database.exists():
+            with closing(sqlite3.connect(database, timeout=60)) as connection:
+                connection.execute("VACUUM")
+                connection.execute("PRAGMA wal_checkpoint(TRUNCATE)")

@@ -74,6 +74,9 @@ def _parse(source: Source) -> tuple[dict[str, str], pd.DataFrame]:
     except expat.ExpatError as error:
         cause = f"broken or truncated XML: {expat.ErrorString(error.code)}"
         raise source.refusal(cause, error.lineno + skipped_lines) from None
+    finally:
+        # These refer back to the parser, and the cycle would keep every file's rows in memory.
+        parser.StartElementHandler = parser.EntityDeclHandler = parser.AttlistDeclHandler = None
     names = dict.fromkeys(("section", *_ATTRIBUTES.values()))
     columns = {name: [cells.get(name, "").strip() for cells in found] for name in names}
     rows = pd.DataFrame(columns, dtype="str")
