@@ -203,6 +203,7 @@ def test_a_strangers_recording_that_ends_at_bedtime_gets_the_same_predictions(
     else:
         assert summary["last_time"] == moment - pd.Timedelta(minutes=5)
         assert summary["forecast_mg_dl"] == round(last["forecast_mg_dl"])
+        assert 5 < summary["past_rmse"] < 2 * summary["persistence_rmse"]
 
 
 def test_the_production_forecast_has_a_model_for_each_patient_and_one_for_strangers(finished):

@@ -108,15 +108,17 @@ def quality(predictions: pd.DataFrame, cohort: Cohort, context: Context) -> floa
 def summarize(
     predictions: pd.DataFrame, cohort: Cohort, context: Context, rules: Scoring
 ) -> pd.DataFrame:
-    """Each patient's latest night, and how the earlier ones were ranked."""
-    judged = with_outcomes(predictions, nights_of(cohort, context.settings).rows)
+    """Each patient's latest night, and how the earlier ones were ranked beside glucose alone."""
+    nights = nights_of(cohort, context.settings)
+    at_bedtime = pd.DataFrame(nights.series["cgm"]).ffill(axis=1).iloc[:, -1]
+    judged = with_outcomes(predictions, nights.rows.assign(glucose=at_bedtime))
 
     def record(rows: pd.DataFrame) -> dict[str, object]:
-        auc = _auc(rows)
         return {
             "past_nights": len(rows),
             "past_lows": int(rows["label"].sum()),
-            "past_auc": "" if np.isnan(auc) else f"{auc:.3f}",
+            "past_auc": round(_auc(rows), 3),
+            "glucose_auc": round(_auc(rows.assign(score=-rows["glucose"])), 3),
         }
 
     summary = [

@@ -125,19 +125,23 @@ def quality(predictions: pd.DataFrame, cohort: Cohort, context: Context) -> floa
 def summarize(
     predictions: pd.DataFrame, cohort: Cohort, context: Context, rules: Scoring
 ) -> pd.DataFrame:
-    """The latest forecasts, and how the earlier ones turned out."""
-    key = ["patient_id", "horizon_min"]
-    readings = _with_slots(cohort.table("glucose"))
-    pairs = against_readings(predictions, readings)
-    past = pairs.assign(squared=pairs["error"] ** 2).groupby(key)
-    latest = predictions.groupby(key)[
-        ["time", "forecast_mg_dl", "lower_mg_dl", "upper_mg_dl"]
-    ].last()
+    """The latest forecasts, and how the earlier ones turned out beside persistence."""
+    key, slots = ["patient_id", "horizon_min"], cohort.table("slots")
+    last = slots.groupby("patient_id")["observed_mg_dl"].ffill()
+    rows = predictions.merge(slots[["patient_id", "time"]].assign(last=last))
+    pairs = against_readings(rows, _with_slots(cohort.table("glucose")))
+    past = pairs.assign(
+        own=pairs["error"] ** 2, persistence=(pairs["last"] - pairs["glucose_mg_dl"]) ** 2
+    ).groupby(key)
+    latest = predictions.groupby(key)
     return (
-        latest.rename(columns={"time": "last_time"})
+        latest[["time"]]
+        .last()
+        .rename(columns={"time": "last_time"})
+        .join(latest[["forecast_mg_dl", "lower_mg_dl", "upper_mg_dl"]].last().round())
         .assign(
-            **{name: latest[name].round() for name in latest.columns[1:]},
-            past_rmse=(past["squared"].mean() ** 0.5).round(1),
+            past_rmse=(past["own"].mean() ** 0.5).round(1),
+            persistence_rmse=(past["persistence"].mean() ** 0.5).round(1),
             past_coverage=past["is_covered"].mean().round(3),
         )
         .reset_index()
