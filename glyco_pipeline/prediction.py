@@ -91,8 +91,8 @@ def predict_recordings(
     recordings, unreadable = read_folder(path, settings.reading)
     set_aside = [str(file) for file in unreadable]
     warnings = [f"{version} was trained on simulated data"] if stamp.details["is_simulated"] else []
-    if getattr(trained_with, "night_basal", None) == "delivered":
-        warnings.append(f"{version} uses the basal delivered after bedtime, so it is no prediction")
+    if caveat := study.caveat(trained_with):
+        warnings.append(f"{version} {caveat}")
     if problems := raw_problems(project, stamp, verify=False):
         warnings.append(f"{version} is stale ({problems[0]}); `glyco lineage` has the details")
     weights = {}

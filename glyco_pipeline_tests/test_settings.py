@@ -26,3 +26,18 @@ def test_every_setting_is_documented():
             type(field.default).model_fields if isinstance(field.default, BaseModel) else [name]
         )
     assert [name for name in names if f"`{name}`" not in pages] == []
+
+
+def test_bedtimes_inputs_decide_its_streams_ablations_and_caveat():
+    def bedtime(**changes):
+        return parse_settings({"bedtime": changes}).for_study("bedtime")
+
+    assert (bedtime(inputs=["cgm"]).streams, list(bedtime(inputs=["cgm"]).arms)) == (
+        [],
+        ["bedtime"],
+    )
+    thesis = bedtime(inputs=["rai", "cgm"], night_basal="delivered")
+    assert thesis.streams == ["basal", "boluses"]
+    assert list(thesis.arms) == ["bedtime", "bedtime:cgm", "bedtime:expected_basal"]
+    assert "no prediction" in thesis.caveat
+    assert bedtime().caveat is None

@@ -125,7 +125,7 @@ def celery_launcher(
     instance.get_yaml_python_handlers = lambda: handlers  # type: ignore[method-assign]
 
     def launch(job: str, partition: str | None) -> Any:
-        arguments = (str(project.home.root), job, code_version())
+        arguments: Any = (str(project.home.root), job, code_version())
         sent = dg.build_reconstructable_job(
             __name__, rebuild_job.__name__, arguments, None, str(Path(__file__).parents[2])
         )

@@ -30,7 +30,7 @@ from glyco_pipeline.steps.study_data import (
 from glyco_pipeline.steps.warehouse import included_patients, open_cohort, warehouse_step
 from glyco_pipeline.store.artifacts import Stamp, Step, code_version, ensure, is_whole
 from glyco_pipeline.store.registry import Registry
-from glyco_pipeline.store.warehouse import Cohort, batches, last_windows
+from glyco_pipeline.store.warehouse import Cohort, batches
 from glyco_pipeline.studies.base import Study
 
 
@@ -68,8 +68,7 @@ def production_step(project: Project, study: Study) -> Step:
                 model: study.quality(rows, cohort, context)
                 for model, rows in _since(predictions, reserved_from).groupby("model")
             }
-            # Of everybody, so that the drift check takes nobody outside the sample for new.
-            last = last_windows(cohort.connection)
+            last = cohort.table("windows").groupby("patient_id")["time"].max()
             details = {
                 "study": study.name,
                 "reading": settings.reading.model_dump(mode="json"),

@@ -3,7 +3,6 @@
 from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager
 from dataclasses import dataclass, field, replace
-from datetime import datetime
 from pathlib import Path
 
 import duckdb
@@ -84,11 +83,6 @@ class Cohort:
         if self.before and time:
             rows = rows[rows[time] < rows["patient_id"].map(self.before)].reset_index(drop=True)
         return rows
-
-
-def last_windows(connection: duckdb.DuckDBPyConnection) -> dict[str, datetime]:
-    query = "SELECT patient_id, max(time) FROM windows GROUP BY ALL ORDER BY ALL"
-    return dict(connection.sql(query).fetchall())
 
 
 def audit_missingness(connection: duckdb.DuckDBPyConnection, limit: float) -> dict[str, float]:

@@ -72,6 +72,8 @@ class Study:
     extra_tables: tuple[str, ...] = ()
     # From its settings: the streams besides glucose without which a patient is left out.
     streams: Callable[[Any], list[str]] = lambda settings: []
+    # From its settings: what `glyco predict` must say of a model, after the model's name.
+    caveat: Callable[[Any], str | None] = lambda settings: None
 
     def predict_with_baselines(
         self, folder: Path, cohort: Cohort, context: Context

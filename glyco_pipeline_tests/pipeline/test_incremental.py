@@ -141,4 +141,5 @@ def test_above_the_budget_a_model_is_trained_on_a_sample_and_names_only_that(sit
     model = json.loads((site.home / "registry/day_night/v0002/hypo_all.json").read_text())
     assert list(stamp.sources) == model["training_patients"]
     assert len(stamp.sources) == 2
-    assert len(stamp.details["recorded_until"]) == 3  # so the third is no drift
+    (other,) = {"sim-01", "sim-02", "sim-03"} - set(stamp.sources)
+    assert other not in str(stamp)  # a purge of them would leave this version in place

@@ -210,3 +210,14 @@ def test_the_production_forecast_has_a_model_for_each_patient_and_one_for_strang
     models = (finished.home / "registry/forecast/v0001").glob("30_min_*.json")
     owners = {json.loads(path.read_text())["patient_id"] for path in models}
     assert owners == {None, "sim-01", "sim-02", "sim-03"}
+
+
+def test_a_recording_of_minutes_gets_forecasts_but_no_nights_risk(finished, tmp_path):
+    text = (finished.raw / "sim-03-ws-training.xml").read_text()
+    (tmp_path / "short.xml").write_text(
+        re.sub(r'<event ts="(?!03-03-2025 06:0)[^"]*" value="\d+" />', "", text)
+    )
+    found = glyco_pipeline.predict(tmp_path / "short.xml", finished.home, study="forecast")
+    assert list(found.predictions["method"]) == ["remain", "network"]
+    refused = finished.glyco("predict", tmp_path / "short.xml", "--study", "bedtime")
+    assert (refused.status, "has no reading at which bedtime predicts" in refused.err) == (2, True)

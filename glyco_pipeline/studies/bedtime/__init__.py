@@ -40,4 +40,5 @@ STUDY = Study(
     is_alarm=False,
     extra_tables=("doses", "physiology"),
     streams=lambda own: own.streams,
+    caveat=lambda own: own.caveat,
 )

@@ -5,8 +5,8 @@ import pandas as pd
 
 from glyco_pipeline.errors import InputError
 from glyco_pipeline.readers.files import POOLED_ID
-from glyco_pipeline.scoring.alarm_scores import gather, with_intervals
-from glyco_pipeline.scoring.event_metrics import draw_patients
+from glyco_pipeline.scoring.alarm_scores import gather
+from glyco_pipeline.scoring.by_patient import metric_rows, patient_weights
 from glyco_pipeline.scoring.window_metrics import ranking_metrics, resampled_auc
 from glyco_pipeline.settings import Scoring
 from glyco_pipeline.store.warehouse import Cohort
@@ -65,8 +65,7 @@ def _metrics(rows: pd.DataFrame, patients: list[str], weights: np.ndarray) -> pd
 def _split_rows(rows: pd.DataFrame, ending: str, rules: Scoring, seed: int) -> list[pd.DataFrame]:
     """For all models on the nights of one split. Gains use the same resamples for both sides."""
     patients = sorted(rows["patient_id"].unique())
-    ids, weights = [POOLED_ID, *patients], draw_patients(len(patients), rules, seed)
-    weights = np.vstack([np.ones(len(patients)), np.eye(len(patients)), weights])
+    weights = patient_weights(len(patients), rules, seed)
     series = dict(iter(rows.groupby("model")))
     found = {model: _metrics(own, patients, weights) for model, own in series.items()}
     frames = []
@@ -75,11 +74,11 @@ def _split_rows(rows: pd.DataFrame, ending: str, rules: Scoring, seed: int) -> l
             if model != rival + ending:
                 gain = values["roc_auc"] - found[rival + ending]["roc_auc"]
                 values[f"roc_auc_gain_over_{rival}"] = gain
-        listed = values[: len(ids)].assign(patient_id=ids).melt("patient_id", var_name="metric")
+        listed = metric_rows(values, patients, ["nights", "nights_with_low"])
         ranking = ranking_metrics(*(series[model][c].to_numpy() for c in ("label", "score")))
-        listed.loc[len(listed)] = [POOLED_ID, "average_precision", ranking["average_precision"]]
-        resamples = values[len(ids) :].drop(columns=["nights", "nights_with_low"])
-        frames.append(with_intervals(listed, resamples).assign(model=model))
+        pooled = {"patient_id": POOLED_ID, "metric": "average_precision"}
+        listed.loc[len(listed)] = pooled | {"value": ranking["average_precision"]}
+        frames.append(listed.assign(model=model))
     return frames
 
 

@@ -93,10 +93,10 @@ def _ablation(evidence: Evidence, ending: str, settings: Bedtime) -> Table:
             | {"Over the study's own": scores.with_interval(f"roc_auc_gain_over_{NAME}", "+.3f")}
         )
     ours = len(rows)
-    for inputs, values in {LATER_NIGHTS: _THESIS, SECOND_COHORT: _THESIS_EXTERNAL}.get(
+    for named, values in {LATER_NIGHTS: _THESIS, SECOND_COHORT: _THESIS_EXTERNAL}.get(
         ending, {}
     ).items():
-        cells = [f"Thesis: {inputs}", "delivered" if inputs != "cgm" else ""]
+        cells = [f"Thesis: {named}", "delivered" if named != "cgm" else ""]
         cells += [*(f"{value:.2f}" for value in values[:-1]), f"{values[-1]:.3f}", ""]
         rows.append(dict(zip(rows[0], cells, strict=True)))
     key = f"ablation{ending.replace(':', '_')}"
@@ -203,8 +203,8 @@ def build_page(evidence: Evidence) -> Page:
     splits = {ending: title for ending, title in _SPLITS.items() if len(own[ending])}
     shown = next(iter(splits))
     verdict = [_verdict(evidence, one, own[one]["patient_id"].nunique()) for one in splits]
-    if settings.night_basal == "delivered":
-        verdict[0] = f"USES THE NIGHT'S DELIVERED BASAL, so it is no prediction. {verdict[0]}"
+    if settings.caveat:
+        verdict = [f"This model {settings.caveat}. {sentence}" for sentence in verdict]
     second = (
         "The second cohort is scored by the model of the later nights, which saw none of it."
         if SECOND_COHORT in splits

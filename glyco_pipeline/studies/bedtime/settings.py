@@ -89,6 +89,13 @@ class Bedtime(Simulation, TimeSplitSection):
         return arms
 
     @property
+    def caveat(self) -> str | None:
+        is_leaky = self.night_basal == "delivered" and "basal" in self.streams
+        return (
+            "uses the basal delivered after bedtime, so it is no prediction" if is_leaky else None
+        )
+
+    @property
     def streams(self) -> list[str]:
         return list(dict.fromkeys(one for name in self.inputs for one in _STREAMS_OF[name]))
 

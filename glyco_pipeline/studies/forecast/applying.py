@@ -20,7 +20,9 @@ from glyco_pipeline.studies.forecast.settings import NAME, Forecast
 
 
 def _each_run(model: dict[str, Any], arrays: Arrays, windows: np.ndarray) -> np.ndarray:
-    shape = {k: tuple(v) if isinstance(v, list) else v for k, v in model["network"].items()}
+    shape: dict[str, Any] = {
+        k: tuple(v) if isinstance(v, list) else v for k, v in model["network"].items()
+    }
     outputs = []
     for prefix in (f"run{run}." for run in range(model["settings"]["runs"])):
         weights = {k.removeprefix(prefix): v for k, v in arrays.items() if k.startswith(prefix)}

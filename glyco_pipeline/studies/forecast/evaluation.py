@@ -7,9 +7,9 @@ from glyco_pipeline.errors import InputError
 from glyco_pipeline.prepare.grid import nearest_slot
 from glyco_pipeline.prepare.splits import start_of_testing
 from glyco_pipeline.readers.files import POOLED_ID
-from glyco_pipeline.scoring.alarm_scores import gather, with_intervals
+from glyco_pipeline.scoring.alarm_scores import gather
+from glyco_pipeline.scoring.by_patient import metric_rows, patient_weights
 from glyco_pipeline.scoring.error_grids import ZONES, clarke_zones, parkes_zones
-from glyco_pipeline.scoring.event_metrics import draw_patients
 from glyco_pipeline.settings import Scoring
 from glyco_pipeline.store.warehouse import Cohort
 from glyco_pipeline.studies.base import Context
@@ -74,13 +74,10 @@ def _metrics(sums: pd.DataFrame, weights: np.ndarray) -> pd.DataFrame:
     return found
 
 
-def _metric_rows(pairs: pd.DataFrame, rules: Scoring, seed: int) -> list[pd.DataFrame]:
+def _period_rows(pairs: pd.DataFrame, rules: Scoring, seed: int) -> list[pd.DataFrame]:
     """For all models at one horizon and period."""
     patients = sorted(pairs["patient_id"].unique())
-    ids = [POOLED_ID, *patients]
-    weights = np.vstack(
-        [np.ones(len(patients)), np.eye(len(patients)), draw_patients(len(patients), rules, seed)]
-    )
+    weights = patient_weights(len(patients), rules, seed)
     found = {
         name: _metrics(_sums(rows, patients), weights) for name, rows in pairs.groupby("model")
     }
@@ -89,10 +86,8 @@ def _metric_rows(pairs: pd.DataFrame, rules: Scoring, seed: int) -> list[pd.Data
         for rival in BASELINES:
             theirs = found[rival]["rmse" + MEAN]
             values[f"rmse_over_{rival}"] = values["rmse" + MEAN] / theirs.where(theirs > 0)
-        rows = values[: len(ids)].assign(patient_id=ids).melt("patient_id", var_name="metric")
-        rows = rows[(rows["patient_id"] == POOLED_ID) | ~rows["metric"].str.endswith(MEAN)]
-        resamples = values[len(ids) :].drop(columns="readings")
-        frames.append(with_intervals(rows, resamples).assign(model=model))
+        rows = metric_rows(values, patients, ["readings"]).assign(model=model)
+        frames.append(rows[(rows["patient_id"] == POOLED_ID) | ~rows["metric"].str.endswith(MEAN)])
     return frames
 
 
@@ -112,7 +107,7 @@ def evaluate(
         periods = {"all": rows, "day": rows[~rows["is_night"]], "night": rows[rows["is_night"]]}
         for period, chosen in periods.items():
             key = {"event": EVENT, "trained_on": "all", "period": period, "horizon_min": minutes}
-            found = _metric_rows(chosen, rules, context.seed) if len(chosen) else []
+            found = _period_rows(chosen, rules, context.seed) if len(chosen) else []
             metrics += [frame.assign(**key) for frame in found]
     return gather({"metrics": metrics})
 
