@@ -129,7 +129,7 @@ def hardware() -> str:
 @click.command(help=__doc__)
 @click.option("--json", "as_json", is_flag=True, help="Print JSON.")
 @click.option("--windows", "count", default=7680, type=click.IntRange(256), show_default=True)
-@click.option("--rounds", default=4, type=click.IntRange(1), show_default=True)
+@click.option("--rounds", default=3, type=click.IntRange(1), show_default=True)
 def main(as_json: bool, count: int, rounds: int) -> None:
     windows = simulated_windows(count)
     sides = {
@@ -137,8 +137,8 @@ def main(as_json: bool, count: int, rounds: int) -> None:
         "published": ours(windows, "published"),
         "fast": ours(windows, "fast"),
         # As a fold trains its six models.
-        "published_two_models": ours(windows, "published", models=2),
-        "fast_two_models": ours(windows, "fast", models=2),
+        "published_six_models": ours(windows[: count // 3], "published", models=6),
+        "fast_six_models": ours(windows, "fast", models=6),
         "limit": matrix_products(),
     }
     rates = best_rates(sides, rounds)
@@ -152,7 +152,7 @@ def main(as_json: bool, count: int, rounds: int) -> None:
         return
     click.echo(f"{len(windows):,} simulated windows on {hardware()}")
     for name, rate in rates.items():
-        click.echo(f"{name:22}{rate:10,.0f} windows/s{rate / stock:8.2f} x stock Keras")
+        click.echo(f"{name:24}{rate:10,.0f} windows/s{rate / stock:8.2f} x stock Keras")
 
 
 if __name__ == "__main__":

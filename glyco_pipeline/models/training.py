@@ -22,7 +22,7 @@ from glyco_pipeline.models.layers import Weights
 _BETA_1, _BETA_2, _EPSILON = 0.9, 0.999, 1e-7  # Keras's defaults
 _PREDICTION_BATCH = 512
 _LOG_EVERY_SECONDS = 20
-_MOST_THREADS = 6  # each holds its own samples
+_THREADS = 6  # each holds its own samples
 Job = TypeVar("Job")
 Trained = TypeVar("Trained")
 log = logging.getLogger(__name__)
@@ -166,7 +166,10 @@ def weights_of(state: Any) -> Weights:
 
 def side_by_side(train: Callable[[Job], Trained], jobs: Iterable[Job]) -> Iterator[Trained]:
     """Results in the jobs' order. Steps of networks this small cannot keep two cores busy."""
-    threads = Parallel(min(cpu_count(), _MOST_THREADS), backend="threading", return_as="generator")
+    # More threads than cores, since each often waits for TensorFlow's own.
+    threads = Parallel(
+        _THREADS if cpu_count() > 1 else 1, backend="threading", return_as="generator"
+    )
     return threads(delayed(train)(job) for job in jobs)
 
 

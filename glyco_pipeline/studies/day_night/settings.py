@@ -8,6 +8,7 @@ from glyco_pipeline.settings import NetworkSection
 class DayNight(NetworkSection):
     """The multi-output LSTMs. What is left unset follows the profile."""
 
+    max_epochs: int = Field(default=8, ge=1, description="Most passes over the training windows.")
     shared_units: int = Field(default=32, ge=1, description="Width of the shared LSTM.")
     head_units: int = Field(default=16, ge=1, description="Width of each horizon's two LSTMs.")
     decision_threshold: float = Field(
