@@ -4,7 +4,7 @@
 
 For each size: a run from nothing; one more patient, whom the sensor, the schedule and Dagster's
 staleness must notice; and one epoch of one fold's training. Each is a process of its own, so that
-its peak memory is its own. 1,200 patients need about 5 GB in the temporary folder.
+its peak memory is its own. 1,200 patients need about 4 GB in the temporary folder.
 """
 
 import json

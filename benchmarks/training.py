@@ -72,7 +72,7 @@ def stock_keras(windows: pd.DataFrame) -> Round:
     return epoch
 
 
-def ours(windows: pd.DataFrame, profile: str, models: int = 1) -> Round:
+def ours(windows: pd.DataFrame, profile: str, models: int) -> Round:
     network, samples, schedule = _task(windows, profile)
     start = network.initial_weights(np.random.default_rng(0))
 
@@ -134,11 +134,11 @@ def main(as_json: bool, count: int, rounds: int) -> None:
     windows = simulated_windows(count)
     sides = {
         "stock_keras": stock_keras(windows),
-        "published": ours(windows, "published"),
-        "fast": ours(windows, "fast"),
-        # As a fold trains its six models.
-        "published_six_models": ours(windows[: count // 3], "published", models=6),
-        "fast_six_models": ours(windows, "fast", models=6),
+        # As a fold trains: six models side by side.
+        "published": ours(windows, "published", models=6),
+        "fast": ours(windows, "fast", models=6),
+        "published_one_model": ours(windows, "published", models=1),
+        "fast_one_model": ours(windows, "fast", models=1),
         "limit": matrix_products(),
     }
     rates = best_rates(sides, rounds)
