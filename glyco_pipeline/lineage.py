@@ -9,7 +9,7 @@ from typing import Any
 from glyco_pipeline.errors import InputError
 from glyco_pipeline.project import Project
 from glyco_pipeline.store.artifacts import STAMP, Stamp, read_stamp
-from glyco_pipeline.store.atomic import sha256
+from glyco_pipeline.store.atomic import file_identity, sha256
 from glyco_pipeline.store.home import ARTIFACT_FOLDERS, Home
 from glyco_pipeline.store.registry import Registry
 
@@ -29,10 +29,9 @@ def _remembered_hash(path: Path, *identity: int) -> str:
 
 
 def _hash(path: Path) -> str | None:
-    """Many artifacts share each raw file. Unlike mtime, ctime cannot be set back."""
+    """Many artifacts share each raw file."""
     try:
-        status = path.stat()
-        return _remembered_hash(path, status.st_ino, status.st_ctime_ns, status.st_size)
+        return _remembered_hash(path, *file_identity(path))
     except OSError:
         return None
 

@@ -27,6 +27,7 @@ from glyco_pipeline.readers.parquet import is_parquet
 from glyco_pipeline.readers.recording import STREAMS, Format, RawFile, Recording
 from glyco_pipeline.readers.screening import screen
 from glyco_pipeline.readers.source import Source, setting
+from glyco_pipeline.store.atomic import file_identity
 
 # The first that recognises a file reads it, so the plain table comes last.
 FORMATS: tuple[Format[Any], ...] = (
@@ -76,8 +77,7 @@ def _name_of(path: Path, name: str) -> str:
     # Why a file cannot be read is for `load_file` to say.
     with suppress(OSError):
         if path.is_file():
-            status = path.stat()
-            return _name_by_content(path, name, status.st_ino, status.st_ctime_ns, status.st_size)
+            return _name_by_content(path, name, *file_identity(path))
     return stored_name(RawFile(name, b""))
 
 

@@ -35,16 +35,16 @@ def count_outcomes(
     return pd.DataFrame({"slots": prediction_slots, **counts}).astype(float)
 
 
-def _ratio(part: pd.Series, whole: pd.Series) -> pd.Series:
+def ratio(part: pd.Series, whole: pd.Series) -> pd.Series:
     return part / whole.where(whole > 0)
 
 
 def _detection(hits: pd.Series, false: pd.Series, actual: pd.Series) -> dict[str, pd.Series]:
     return {
-        "precision": _ratio(hits, hits + false),
-        "recall": _ratio(hits, actual),
+        "precision": ratio(hits, hits + false),
+        "recall": ratio(hits, actual),
         # With nothing to find, recall is undefined, and so is F1.
-        "f1": _ratio(2 * hits, hits + false + actual).where(actual > 0),
+        "f1": ratio(2 * hits, hits + false + actual).where(actual > 0),
     }
 
 
@@ -58,7 +58,7 @@ def rates(counts: pd.DataFrame, rules: Scoring) -> pd.DataFrame:
     """The metrics that have an interval, for each row of counts."""
     published = _detection(counts["tp"], counts["fp"], counts["tp"] + counts["fn"])
     metrics = {f"published_{name}": value for name, value in published.items()}
-    metrics["false_alarms_per_day"] = _ratio(counts["false"], counts["slots"] / SLOTS_PER_DAY)
+    metrics["false_alarms_per_day"] = ratio(counts["false"], counts["slots"] / SLOTS_PER_DAY)
     for suffix, least in (("", rules.min_lead_slots), (SHORT_NOTICE, 1)):
         leads = np.arange(least, rules.max_lead_slots + 1)
         histogram = counts[[f"lead_{lead}" for lead in leads]]

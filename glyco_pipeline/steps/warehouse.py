@@ -58,8 +58,7 @@ def _audit_once(database: Path, limit: float, *identity: int) -> dict[str, float
 
 def audit_warehouse(database: Path, limit: float) -> dict[str, float]:
     """The recount of the missingness rule. A process repeats it only if the file has changed."""
-    status = database.stat()
-    return _audit_once(database, limit, status.st_ino, status.st_ctime_ns, status.st_size)
+    return _audit_once(database, limit, *atomic.file_identity(database))
 
 
 def _require_missingness_rule(database: Path, limit: float) -> None:

@@ -58,8 +58,7 @@ def _parse_stamp(path: Path, *identity: int) -> Stamp:
 def read_stamp(folder: Path) -> Stamp | None:
     """None if there is no readable stamp, which means that there is no artifact."""
     try:
-        status = (folder / STAMP).stat()
-        return _parse_stamp(folder / STAMP, status.st_ino, status.st_ctime_ns, status.st_size)
+        return _parse_stamp(folder / STAMP, *atomic.file_identity(folder / STAMP))
     except (FileNotFoundError, NotADirectoryError, ValueError, TypeError):
         return None
 

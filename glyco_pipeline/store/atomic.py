@@ -18,6 +18,12 @@ def sha256(path: Path) -> str:
         return hashlib.file_digest(file, "sha256").hexdigest()
 
 
+def file_identity(path: Path) -> tuple[int, int, int]:
+    """A cache key that changes with the content. Unlike mtime, ctime cannot be set back."""
+    status = path.stat()
+    return status.st_ino, status.st_ctime_ns, status.st_size
+
+
 def _flush(path: Path) -> None:
     descriptor = os.open(path, os.O_RDONLY)
     try:

@@ -7,6 +7,7 @@ from glyco_pipeline.errors import InputError
 from glyco_pipeline.readers.files import POOLED_ID
 from glyco_pipeline.scoring.alarm_scores import gather
 from glyco_pipeline.scoring.by_patient import metric_rows, patient_weights
+from glyco_pipeline.scoring.event_metrics import ratio
 from glyco_pipeline.scoring.window_metrics import ranking_metrics, resampled_auc
 from glyco_pipeline.settings import Scoring
 from glyco_pipeline.store.warehouse import Cohort
@@ -39,25 +40,21 @@ def _metrics(rows: pd.DataFrame, patients: list[str], weights: np.ndarray) -> pd
     sums = pd.DataFrame(terms).groupby(rows["patient_id"]).sum().reindex(patients, fill_value=0)
     tp, fp, fn, tn, squared = (pd.Series(weights @ sums[name]) for name in terms)
     own_auc = pd.Series(resampled_auc(rows, patients, np.eye(len(patients))))
-
-    def share(part: pd.Series, whole: pd.Series) -> pd.Series:
-        return part / whole.where(whole > 0)
-
     nights = tp + fp + fn + tn
     return pd.DataFrame(
         {
             "nights": nights,
             "nights_with_low": tp + fn,
             "roc_auc": resampled_auc(rows, patients, weights),
-            "roc_auc_within_patients": share(
+            "roc_auc_within_patients": ratio(
                 weights @ own_auc.fillna(0), pd.Series(weights @ own_auc.notna())
             ),
-            "accuracy": share(tp + tn, nights),
-            "precision": share(tp, tp + fp),
-            "sensitivity": share(tp, tp + fn),
-            "specificity": share(tn, tn + fp),
-            "f1": share(2 * tp, 2 * tp + fp + fn).where(tp + fn > 0),
-            "brier_score": share(squared, nights),
+            "accuracy": ratio(tp + tn, nights),
+            "precision": ratio(tp, tp + fp),
+            "sensitivity": ratio(tp, tp + fn),
+            "specificity": ratio(tn, tn + fp),
+            "f1": ratio(2 * tp, 2 * tp + fp + fn).where(tp + fn > 0),
+            "brier_score": ratio(squared, nights),
         }
     )
 

@@ -10,6 +10,7 @@ from glyco_pipeline.readers.files import POOLED_ID
 from glyco_pipeline.scoring.alarm_scores import gather
 from glyco_pipeline.scoring.by_patient import metric_rows, patient_weights
 from glyco_pipeline.scoring.error_grids import ZONES, clarke_zones, parkes_zones
+from glyco_pipeline.scoring.event_metrics import ratio
 from glyco_pipeline.settings import Scoring
 from glyco_pipeline.store.warehouse import Cohort
 from glyco_pipeline.studies.base import Context
@@ -70,7 +71,7 @@ def _metrics(sums: pd.DataFrame, weights: np.ndarray) -> pd.DataFrame:
     found = averages(pd.DataFrame(weights @ sums.to_numpy(), columns=sums.columns))
     own, scored = averages(sums).fillna(0), pd.Series(weights @ (sums["readings"] > 0))
     for name in ("rmse", "mae"):
-        found[name + MEAN] = weights @ own[name] / scored.where(scored > 0)
+        found[name + MEAN] = ratio(weights @ own[name], scored)
     return found
 
 
@@ -85,7 +86,7 @@ def _period_rows(pairs: pd.DataFrame, rules: Scoring, seed: int) -> list[pd.Data
     for model, values in found.items():
         for rival in BASELINES:
             theirs = found[rival]["rmse" + MEAN]
-            values[f"rmse_over_{rival}"] = values["rmse" + MEAN] / theirs.where(theirs > 0)
+            values[f"rmse_over_{rival}"] = ratio(values["rmse" + MEAN], theirs)
         rows = metric_rows(values, patients, ["readings"]).assign(model=model)
         frames.append(rows[(rows["patient_id"] == POOLED_ID) | ~rows["metric"].str.endswith(MEAN)])
     return frames

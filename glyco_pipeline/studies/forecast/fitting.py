@@ -153,7 +153,7 @@ def _histories(cohort: Cohort, context: Context) -> dict[str, History]:
     for patient, view in cohort.one_by_one():
         if context.is_time_split:
             start = start_of_testing(view.table("glucose"), context.settings.test_days)
-            # A slot earlier, as the first testing reading can be rounded down.
+            # Half a slot earlier, as the first testing reading can be rounded down.
             view = replace(view, before={patient: start - SLOT / 2})
         if history := inputs.history_of(view, context.settings):
             found[patient] = history
