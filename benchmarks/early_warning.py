@@ -14,11 +14,11 @@ import pandas as pd
 
 from glyco_pipeline.prepare.overlap import shared_traces
 from glyco_pipeline.prepare.splits import patient_folds
-from glyco_pipeline.project import recall_project
 from glyco_pipeline.reports.alarm_verdict import NOUNS
 from glyco_pipeline.reports.blocks import Scores
 from glyco_pipeline.reports.model_card import markdown_table
-from glyco_pipeline.settings import EVENTS, Folds, Scoring
+from glyco_pipeline.settings.project import recall_project
+from glyco_pipeline.settings.sections import EVENTS, Folds, Scoring
 from glyco_pipeline.store import warehouse
 from glyco_pipeline.store.home import open_home
 from glyco_pipeline.store.registry import Registry

@@ -80,7 +80,7 @@ def probe_service(root: Path) -> dict[str, Any]:
 
 def probe_training(root: Path) -> dict[str, Any]:
     """The first fold's six models."""
-    from glyco_pipeline.project import recall_project
+    from glyco_pipeline.settings.project import recall_project
     from glyco_pipeline.steps import folds
     from glyco_pipeline.store.artifacts import ensure
     from glyco_pipeline.store.home import open_home

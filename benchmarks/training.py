@@ -19,7 +19,6 @@ import numpy as np
 import pandas as pd
 from joblib import cpu_count
 
-from glyco_pipeline.config import parse_settings
 from glyco_pipeline.models import training
 from glyco_pipeline.models.backend import tf
 from glyco_pipeline.models.multi_output_lstm import MultiOutputLstm
@@ -29,6 +28,7 @@ from glyco_pipeline.physiology.demo_cohort import write_cohort
 from glyco_pipeline.prepare.patient import prepare_patient
 from glyco_pipeline.prepare.windows import input_columns, label_columns
 from glyco_pipeline.readers.files import read_folder
+from glyco_pipeline.settings.loading import parse_settings
 from glyco_pipeline.studies import networks
 
 SETTINGS = parse_settings()

@@ -5,7 +5,7 @@ from pathlib import Path
 from typing import TYPE_CHECKING
 
 if TYPE_CHECKING:
-    from glyco_pipeline.prediction import Prediction
+    from glyco_pipeline.steps.prediction import Prediction
 
 PathText = str | PathLike[str]
 
@@ -27,9 +27,9 @@ def predict(
 
     Raises `InputError` if there is no promoted model or no usable recording.
     """
-    from glyco_pipeline.config import read_config
-    from glyco_pipeline.prediction import predict_recordings
-    from glyco_pipeline.project import recall_project
+    from glyco_pipeline.settings.loading import read_config
+    from glyco_pipeline.settings.project import recall_project
+    from glyco_pipeline.steps.prediction import predict_recordings
     from glyco_pipeline.store.home import open_home
 
     project = recall_project(open_home(Path(home)))

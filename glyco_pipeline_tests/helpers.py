@@ -16,7 +16,7 @@ from glyco_pipeline.cli import main
 from glyco_pipeline.physiology.demo_cohort import write_cohort
 from glyco_pipeline.prepare.doses import doses_on_grid
 from glyco_pipeline.prepare.patient import prepare_patient
-from glyco_pipeline.settings import Preparation
+from glyco_pipeline.settings.sections import Preparation
 from glyco_pipeline.store import contracts, warehouse
 from glyco_pipeline.store.artifacts import read_stamp
 from glyco_pipeline.store.atomic import sha256

@@ -1,6 +1,6 @@
 from pydantic import BaseModel
 
-from glyco_pipeline.config import AllSettings, parse_settings
+from glyco_pipeline.settings.loading import AllSettings, parse_settings
 from glyco_pipeline_tests.helpers import REPOSITORY
 
 

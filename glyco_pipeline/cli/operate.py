@@ -25,8 +25,8 @@ def predict(
     path: Path, home: Path, study: str, out: Path | None, clinical: Path | None, config: Path | None
 ) -> None:
     """Score the recordings in PATH with the promoted model."""
-    from glyco_pipeline.prediction import write_predictions
     from glyco_pipeline.reports.blocks import DISCLAIMER
+    from glyco_pipeline.steps.prediction import write_predictions
 
     if out and out.resolve() == path.resolve():
         raise InputError(f"--out would overwrite the recording {path}")
@@ -71,7 +71,7 @@ def lineage(
 
     TARGET is a study, a model version such as v0002, a path in the home, or a patient.
     """
-    from glyco_pipeline.lineage import trace
+    from glyco_pipeline.steps.lineage import trace
 
     records = trace(options.existing_project(home), target, patient, verify)
     if as_json:
@@ -86,7 +86,7 @@ def lineage(
 
 
 def _registry(home: Path, study: str) -> "Registry":
-    from glyco_pipeline.config import parse_settings
+    from glyco_pipeline.settings.loading import parse_settings
     from glyco_pipeline.store.home import open_home
     from glyco_pipeline.store.registry import Registry
 

@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING, Any
 import click
 
 if TYPE_CHECKING:
-    from glyco_pipeline.project import Project
+    from glyco_pipeline.settings.project import Project
 
 EXIT_SET_ASIDE = 3
 PATH = click.Path(path_type=Path)
@@ -28,7 +28,7 @@ as_json = click.option("--json", "as_json", is_flag=True, help="Print JSON.")
 
 
 def existing_project(root: Path) -> "Project":
-    from glyco_pipeline.project import recall_project
+    from glyco_pipeline.settings.project import recall_project
     from glyco_pipeline.store.home import open_home
 
     return recall_project(open_home(root))

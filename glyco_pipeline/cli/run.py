@@ -20,9 +20,9 @@ def _run(
     until: str = "production",
     folds: tuple[str, ...] = (),
 ) -> None:
-    from glyco_pipeline.config import parse_settings
-    from glyco_pipeline.project import Project, require_apart
     from glyco_pipeline.readers.files import find_files
+    from glyco_pipeline.settings.loading import parse_settings
+    from glyco_pipeline.settings.project import Project, require_apart
     from glyco_pipeline.store.home import create_home
 
     settings = parse_settings(given)
@@ -81,7 +81,7 @@ def run(
     config: Path | None,
 ) -> None:
     """Make whatever is missing or out of date from the files in RAW."""
-    from glyco_pipeline.config import read_config
+    from glyco_pipeline.settings.loading import read_config
 
     flags = {"studies": list(studies), "profile": profile}
     _run(
@@ -100,9 +100,9 @@ def run(
 @options.config
 def demo(home: Path, studies: tuple[str, ...], config: Path | None) -> None:
     """Simulate a small cohort and run the main job on it."""
-    from glyco_pipeline.config import read_config
     from glyco_pipeline.physiology.demo_cohort import write_clinical, write_cohort
-    from glyco_pipeline.project import recall_project
+    from glyco_pipeline.settings.loading import read_config
+    from glyco_pipeline.settings.project import recall_project
     from glyco_pipeline.store.home import create_home
 
     given, target = read_config(config), create_home(home)
@@ -122,9 +122,9 @@ def demo(home: Path, studies: tuple[str, ...], config: Path | None) -> None:
 @options.config
 def inspect(path: Path, as_json: bool, config: Path | None) -> None:
     """Say what a file or folder holds. Writes nothing."""
-    from glyco_pipeline.config import parse_settings, read_config
     from glyco_pipeline.readers.files import read_folder
     from glyco_pipeline.readers.summary import summarize
+    from glyco_pipeline.settings.loading import parse_settings, read_config
 
     recordings, set_aside = read_folder(path, parse_settings(read_config(config)).reading)
     summaries = [summarize(recording) for recording in recordings]
@@ -149,10 +149,10 @@ def inspect(path: Path, as_json: bool, config: Path | None) -> None:
 @options.config
 def ui(home: Path, raw: Path | None, port: int, clinical: Path | None, config: Path | None) -> None:
     """Serve the Dagster UI and daemon for a home, on loopback."""
-    from glyco_pipeline import service
-    from glyco_pipeline.config import read_config
+    from glyco_pipeline.defs import service
     from glyco_pipeline.defs.history import open_instance
-    from glyco_pipeline.project import recall_project
+    from glyco_pipeline.settings.loading import read_config
+    from glyco_pipeline.settings.project import recall_project
     from glyco_pipeline.store.home import create_home
 
     changes = read_config(config)
@@ -170,7 +170,7 @@ def ui(home: Path, raw: Path | None, port: int, clinical: Path | None, config: P
 @click.command()
 def worker() -> None:
     """Execute the steps of runs that choose the celery executor, until stopped."""
-    from glyco_pipeline.cluster import run_worker
+    from glyco_pipeline.defs.cluster import run_worker
 
     run_worker()
 

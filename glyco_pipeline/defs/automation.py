@@ -9,9 +9,9 @@ import dagster as dg
 
 from glyco_pipeline.defs.history import close_dead_runs
 from glyco_pipeline.errors import InputError
-from glyco_pipeline.project import Project, recall_project
 from glyco_pipeline.readers.files import find_files
-from glyco_pipeline.settings import Service
+from glyco_pipeline.settings.project import Project, recall_project
+from glyco_pipeline.settings.sections import Service
 from glyco_pipeline.steps.watching import is_up_to_date, snapshot
 from glyco_pipeline.store.home import Home
 

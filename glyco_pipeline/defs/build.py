@@ -5,7 +5,7 @@ from pathlib import Path
 import dagster as dg
 
 from glyco_pipeline.defs import automation, checks, cohort_assets, jobs, resources, study_assets
-from glyco_pipeline.project import recall_project
+from glyco_pipeline.settings.project import recall_project
 from glyco_pipeline.store.home import Home
 from glyco_pipeline.studies import STUDIES
 

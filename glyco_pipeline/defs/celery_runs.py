@@ -15,12 +15,12 @@ from celery.exceptions import WorkerLostError
 from celery.signals import before_task_publish
 from dagster_celery import celery_executor
 
-from glyco_pipeline import cluster
+from glyco_pipeline.defs import cluster
 from glyco_pipeline.defs.build import build_definitions
 from glyco_pipeline.defs.history import LAUNCH_TAG, PARTITION_TAG, showing_alive
 from glyco_pipeline.defs.launching import Launch
 from glyco_pipeline.errors import GlycoError, InputError
-from glyco_pipeline.project import Project
+from glyco_pipeline.settings.project import Project
 from glyco_pipeline.store.artifacts import OutOfDate, code_version
 from glyco_pipeline.store.home import open_home
 

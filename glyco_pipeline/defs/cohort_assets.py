@@ -12,8 +12,8 @@ from glyco_pipeline.defs.partitions import PATIENTS, fold_partitions, name_of, s
 from glyco_pipeline.defs.resources import Glyco
 from glyco_pipeline.errors import InputError
 from glyco_pipeline.prepare.patient import PREPARED_TABLES
-from glyco_pipeline.project import Project
 from glyco_pipeline.readers.recording import RECORDING_TABLES
+from glyco_pipeline.settings.project import Project
 from glyco_pipeline.steps.clinical import clinical_step
 from glyco_pipeline.steps.extra_tables import doses_step, physiology_step
 from glyco_pipeline.steps.folds import plan_folds

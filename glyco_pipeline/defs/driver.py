@@ -22,7 +22,7 @@ from glyco_pipeline.defs.launching import Launch, launcher
 from glyco_pipeline.defs.sqlite_pool import pooled_sqlite
 from glyco_pipeline.errors import GlycoError, InputError
 from glyco_pipeline.prepare.splits import Fold
-from glyco_pipeline.project import Project
+from glyco_pipeline.settings.project import Project
 from glyco_pipeline.steps import folds as fold_steps
 from glyco_pipeline.steps import production, results, study_data
 from glyco_pipeline.steps.clinical import clinical_step

@@ -11,7 +11,7 @@ from pathlib import Path
 import dagster as dg
 from filelock import FileLock, Timeout
 
-from glyco_pipeline import cluster
+from glyco_pipeline.defs import cluster
 from glyco_pipeline.errors import GlycoError, InputError
 from glyco_pipeline.store.atomic import write_text
 from glyco_pipeline.store.home import Home

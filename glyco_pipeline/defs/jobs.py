@@ -7,12 +7,12 @@ from typing import Any, Literal
 import dagster as dg
 from pydantic import Field
 
-from glyco_pipeline import lineage
 from glyco_pipeline.defs import driver, metadata
 from glyco_pipeline.defs.resources import Glyco
-from glyco_pipeline.prediction import predict_recordings, write_predictions
 from glyco_pipeline.prepare.patient import PREPARED_TABLES
+from glyco_pipeline.steps import lineage
 from glyco_pipeline.steps.extra_tables import EXTRA_STEPS
+from glyco_pipeline.steps.prediction import predict_recordings, write_predictions
 from glyco_pipeline.steps.watching import snapshot, wait_until_settled
 from glyco_pipeline.store.registry import Registry
 from glyco_pipeline.studies import STUDIES

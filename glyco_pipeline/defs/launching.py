@@ -9,7 +9,7 @@ import dagster as dg
 from glyco_pipeline.defs.history import is_on_cluster
 from glyco_pipeline.defs.resources import run_config
 from glyco_pipeline.errors import InputError
-from glyco_pipeline.project import Project
+from glyco_pipeline.settings.project import Project
 
 # Runs a job for a partition to its end, and raises what made it fail.
 Launch = Callable[[str, str | None], Any]

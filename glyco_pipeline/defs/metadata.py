@@ -10,7 +10,7 @@ import dagster as dg
 import pandas as pd
 from PIL import Image
 
-from glyco_pipeline.project import Project
+from glyco_pipeline.settings.project import Project
 from glyco_pipeline.store import contracts
 from glyco_pipeline.store.artifacts import Stamp, Step, ensure
 

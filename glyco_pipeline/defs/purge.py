@@ -12,8 +12,8 @@ from glyco_pipeline.defs.build import build_definitions
 from glyco_pipeline.defs.driver import exclusive
 from glyco_pipeline.defs.partitions import PATIENTS, fold_partitions
 from glyco_pipeline.errors import GlycoError, InputError
-from glyco_pipeline.lineage import all_artifacts
-from glyco_pipeline.project import Project
+from glyco_pipeline.settings.project import Project
+from glyco_pipeline.steps.lineage import all_artifacts
 from glyco_pipeline.steps.manifest import manifest_step
 from glyco_pipeline.store.artifacts import Stamp, ensure
 from glyco_pipeline.store.atomic import remove_folder

@@ -12,10 +12,10 @@ from typing import Annotated, Any, Literal, Union, get_args, get_origin
 import dagster as dg
 from pydantic import BaseModel
 
-from glyco_pipeline.config import AllSettings, parse_settings
 from glyco_pipeline.defs.history import LAUNCH_TAG, showing_alive
 from glyco_pipeline.errors import GlycoError
-from glyco_pipeline.project import Project, recall_project
+from glyco_pipeline.settings.loading import AllSettings, parse_settings
+from glyco_pipeline.settings.project import Project, recall_project
 from glyco_pipeline.store.home import Home, create_home
 
 KEY = "glyco"

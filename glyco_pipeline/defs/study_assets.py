@@ -11,10 +11,10 @@ from glyco_pipeline.defs.partitions import fold_partitions, name_of, sync_partit
 from glyco_pipeline.defs.resources import Glyco
 from glyco_pipeline.prepare.patient import PREPARED_TABLES
 from glyco_pipeline.prepare.splits import Fold
-from glyco_pipeline.project import Project
 from glyco_pipeline.readers.files import POOLED_ID
 from glyco_pipeline.reports.blocks import DISCLAIMER
 from glyco_pipeline.reports.model_card import markdown_text
+from glyco_pipeline.settings.project import Project
 from glyco_pipeline.steps import folds as fold_steps
 from glyco_pipeline.steps import production, results
 from glyco_pipeline.steps.overview import overview_step

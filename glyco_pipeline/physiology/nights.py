@@ -7,7 +7,7 @@ from glyco_pipeline.physiology.insulin import absorb_insulin
 from glyco_pipeline.physiology.meals import glucose_appearance
 from glyco_pipeline.physiology.signalling import surface_glut4
 from glyco_pipeline.prepare.doses import background_insulin
-from glyco_pipeline.settings import SLOT_MIN, SLOTS_PER_DAY, Simulation
+from glyco_pipeline.settings.sections import SLOT_MIN, SLOTS_PER_DAY, Simulation
 
 _PER_HOUR = 60 // SLOT_MIN
 

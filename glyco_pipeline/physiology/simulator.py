@@ -9,7 +9,7 @@ from dataclasses import dataclass
 import numpy as np
 import pandas as pd
 
-from glyco_pipeline.settings import SLOT_MIN, SLOTS_PER_DAY
+from glyco_pipeline.settings.sections import SLOT_MIN, SLOTS_PER_DAY
 
 START = pd.Timestamp("2025-03-03")
 _PER_HOUR = 60 // SLOT_MIN

@@ -10,7 +10,7 @@ import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
 
 from glyco_pipeline.prepare.grid import runs
-from glyco_pipeline.settings import SLOTS_PER_DAY
+from glyco_pipeline.settings.sections import SLOTS_PER_DAY
 
 _OUTLIER_LAGS = 6
 _LEAST_OUTLIER_EXAMPLES = 50

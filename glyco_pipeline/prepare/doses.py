@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 
 from glyco_pipeline.prepare.grid import SLOT
-from glyco_pipeline.settings import SLOTS_PER_DAY
+from glyco_pipeline.settings.sections import SLOTS_PER_DAY
 
 DOSE_SOURCES = ("glucose", "basal", "temp_basal", "boluses", "long_acting", "meals")
 _MARGIN = pd.Timedelta(days=1)  # bounded, or one mistyped year would make millions of slots

@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 
 from glyco_pipeline.prepare.grid import SLOT, fill_gaps, runs
-from glyco_pipeline.settings import SLOTS_PER_DAY, Preparation
+from glyco_pipeline.settings.sections import SLOTS_PER_DAY, Preparation
 
 _FRESH = pd.Timedelta(minutes=15)
 

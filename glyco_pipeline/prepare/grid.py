@@ -3,7 +3,7 @@
 import numpy as np
 import pandas as pd
 
-from glyco_pipeline.settings import SLOT_MIN
+from glyco_pipeline.settings.sections import SLOT_MIN
 
 SLOT = pd.Timedelta(minutes=SLOT_MIN)
 

@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from glyco_pipeline.prepare.grid import fill_gaps
-from glyco_pipeline.settings import SLOT_MIN, SLOTS_PER_DAY, Preparation
+from glyco_pipeline.settings.sections import SLOT_MIN, SLOTS_PER_DAY, Preparation
 
 PER_HOUR = 60 // SLOT_MIN
 _LONGEST_FILL_SLOTS = 6

@@ -4,7 +4,7 @@ import numpy as np
 import pandas as pd
 
 from glyco_pipeline.prepare.grid import SLOT
-from glyco_pipeline.settings import SLOT_MIN
+from glyco_pipeline.settings.sections import SLOT_MIN
 
 SLOW_CADENCE_MIN = 15
 

@@ -9,7 +9,7 @@ from numpy.lib.stride_tricks import sliding_window_view
 from glyco_pipeline.prepare.grid import SLOT, fill_gaps, runs
 from glyco_pipeline.prepare.sleep import DAY
 from glyco_pipeline.prepare.windows import is_prediction_slot
-from glyco_pipeline.settings import SLOT_MIN
+from glyco_pipeline.settings.sections import SLOT_MIN
 
 
 @dataclass(frozen=True)

@@ -4,7 +4,7 @@ import numpy as np
 import pandas as pd
 
 from glyco_pipeline.prepare.history import PER_HOUR, Columns
-from glyco_pipeline.settings import SLOT_MIN, SLOTS_PER_DAY
+from glyco_pipeline.settings.sections import SLOT_MIN, SLOTS_PER_DAY
 
 _FADING_MIN = (10, 30, 90)
 _MEMORY_SLOTS = 6 * PER_HOUR

@@ -7,7 +7,7 @@ from glyco_pipeline.prepare.grid import SLOT, fill_gaps, snap_to_slots
 from glyco_pipeline.prepare.missingness import judge_periods
 from glyco_pipeline.prepare.sleep import split_periods
 from glyco_pipeline.prepare.windows import build_windows
-from glyco_pipeline.settings import Preparation
+from glyco_pipeline.settings.sections import Preparation
 
 PREPARED_TABLES = ("slots", "periods", "windows")
 

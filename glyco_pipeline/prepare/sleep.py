@@ -4,7 +4,7 @@ from itertools import pairwise
 
 import pandas as pd
 
-from glyco_pipeline.settings import Preparation
+from glyco_pipeline.settings.sections import Preparation
 
 Span = tuple[pd.Timestamp, pd.Timestamp]
 DAY = pd.Timedelta(days=1)

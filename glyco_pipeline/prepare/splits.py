@@ -10,7 +10,7 @@ from sklearn.model_selection import KFold
 
 from glyco_pipeline.errors import InputError
 from glyco_pipeline.prepare.grid import SLOT
-from glyco_pipeline.settings import Folds, Preparation
+from glyco_pipeline.settings.sections import Folds, Preparation
 
 
 @dataclass(frozen=True)

@@ -4,7 +4,7 @@ import numpy as np
 import pandas as pd
 from numpy.lib.stride_tricks import sliding_window_view
 
-from glyco_pipeline.settings import EVENTS, SLOT_MIN, Preparation
+from glyco_pipeline.settings.sections import EVENTS, SLOT_MIN, Preparation
 
 
 def input_columns(settings: Preparation) -> list[str]:

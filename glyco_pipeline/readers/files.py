@@ -28,6 +28,7 @@ from glyco_pipeline.readers.recording import STREAMS, Format, RawFile, Recording
 from glyco_pipeline.readers.screening import screen
 from glyco_pipeline.readers.source import Source, setting
 from glyco_pipeline.store.atomic import file_identity
+from glyco_pipeline.store.home import HOME_MARKER
 
 # The first that recognises a file reads it, so the plain table comes last.
 FORMATS: tuple[Format[Any], ...] = (
@@ -42,7 +43,6 @@ FORMATS: tuple[Format[Any], ...] = (
 )
 
 # A folder that holds this file is a home, whose contents are never raw data.
-HOME_MARKER = "glyco-home.json"
 POOLED_ID = "all"
 _MAX_ID_LENGTH = 200
 _PREAMBLE_BYTES = 8192

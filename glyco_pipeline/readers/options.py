@@ -7,7 +7,7 @@ from zoneinfo import ZoneInfo
 
 from pydantic import Field, field_validator, model_validator
 
-from glyco_pipeline.settings import Section
+from glyco_pipeline.settings.sections import Section
 
 DateOrder = Literal["day_first", "month_first", "year_first"]
 Unit = Literal["mg/dL", "mmol/L"]

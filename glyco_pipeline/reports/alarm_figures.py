@@ -23,7 +23,7 @@ from glyco_pipeline.reports.plotting import (
     new_figure,
 )
 from glyco_pipeline.scoring.baselines import BASELINES
-from glyco_pipeline.settings import EVENTS, SLOT_MIN, Preparation
+from glyco_pipeline.settings.sections import EVENTS, SLOT_MIN, Preparation
 
 EVENT_NAMES = {"hypo": "Lows", "hyper": "Highs"}
 _ALARM_MARKS: dict[str, dict[str, Any]] = {

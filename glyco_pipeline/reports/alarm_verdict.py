@@ -4,7 +4,7 @@ import pandas as pd
 
 from glyco_pipeline.reports.blocks import Block, Evidence, Folded, Scores, Table, Text
 from glyco_pipeline.scoring.event_metrics import SHORT_NOTICE
-from glyco_pipeline.settings import SLOT_MIN
+from glyco_pipeline.settings.sections import SLOT_MIN
 
 NOUNS = {"hypo": "lows", "hyper": "highs"}
 # With fewer, a tie goes all one way by chance more often than one time in twenty.

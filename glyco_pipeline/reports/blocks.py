@@ -7,7 +7,7 @@ from typing import Any
 import pandas as pd
 
 from glyco_pipeline.readers.files import POOLED_ID
-from glyco_pipeline.settings import EVENTS, Scoring
+from glyco_pipeline.settings.sections import EVENTS, Scoring
 from glyco_pipeline.store.warehouse import Cohort
 
 DISCLAIMER = "Research software, not a medical device. Do not use it to make treatment decisions."

@@ -7,7 +7,7 @@ import pandas as pd
 from glyco_pipeline.reports.alarm_verdict import NOUNS, warning_cells
 from glyco_pipeline.reports.blocks import Block, Link, Page, Scores, Table, Text
 from glyco_pipeline.scoring import alarm_scores
-from glyco_pipeline.settings import EVENTS, SLOT_MIN, Scoring
+from glyco_pipeline.settings.sections import EVENTS, SLOT_MIN, Scoring
 from glyco_pipeline.store.warehouse import Cohort
 
 _SLOT = ["patient_id", "time"]

@@ -7,7 +7,7 @@ import pandas as pd
 from glyco_pipeline.prepare.windows import input_columns, is_beyond, label_columns
 from glyco_pipeline.scoring.alarm_scores import count_series, event_rows, gather, judge_series
 from glyco_pipeline.scoring.window_metrics import at_horizon, precision_recall_curves, window_rows
-from glyco_pipeline.settings import Preparation, Scoring
+from glyco_pipeline.settings.sections import Preparation, Scoring
 
 PERIODS = ("all", "day", "night")
 

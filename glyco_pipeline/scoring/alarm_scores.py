@@ -5,7 +5,7 @@ import pandas as pd
 from glyco_pipeline.readers.files import POOLED_ID
 from glyco_pipeline.scoring import event_metrics
 from glyco_pipeline.scoring.outcomes import judge_decisions
-from glyco_pipeline.settings import Preparation, Scoring
+from glyco_pipeline.settings.sections import Preparation, Scoring
 
 METRIC_COLUMNS = [
     *("model", "event", "trained_on", "period", "horizon_min", "patient_id"),

@@ -7,7 +7,7 @@ import pandas as pd
 
 from glyco_pipeline.prepare.windows import is_beyond, is_prediction_slot
 from glyco_pipeline.scoring import events
-from glyco_pipeline.settings import Preparation, Scoring
+from glyco_pipeline.settings.sections import Preparation, Scoring
 
 
 @dataclass(frozen=True)

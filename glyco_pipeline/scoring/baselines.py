@@ -4,7 +4,7 @@ import numpy as np
 import pandas as pd
 
 from glyco_pipeline.prepare.windows import is_beyond, is_prediction_slot
-from glyco_pipeline.settings import EVENTS, Preparation
+from glyco_pipeline.settings.sections import EVENTS, Preparation
 
 BASELINES = ("threshold", "trend")
 TREND_SLOTS = 3

@@ -6,7 +6,7 @@ import pandas as pd
 from glyco_pipeline.readers.files import POOLED_ID
 from glyco_pipeline.scoring.alarm_scores import with_intervals
 from glyco_pipeline.scoring.event_metrics import draw_patients
-from glyco_pipeline.settings import Scoring
+from glyco_pipeline.settings.sections import Scoring
 
 
 def patient_weights(count: int, rules: Scoring, seed: int) -> np.ndarray:

@@ -7,7 +7,7 @@ bootstrap resample a weighted sum. A metric without a denominator is NaN, never 
 import numpy as np
 import pandas as pd
 
-from glyco_pipeline.settings import SLOT_MIN, SLOTS_PER_DAY, Scoring
+from glyco_pipeline.settings.sections import SLOT_MIN, SLOTS_PER_DAY, Scoring
 
 SHORT_NOTICE = "_5_min_notice"
 

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from glyco_pipeline.prepare.grid import runs
-from glyco_pipeline.settings import Scoring
+from glyco_pipeline.settings.sections import Scoring
 
 
 def find_episodes(is_beyond: np.ndarray, run_slots: int) -> tuple[np.ndarray, np.ndarray]:

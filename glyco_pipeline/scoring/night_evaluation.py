@@ -8,7 +8,7 @@ from glyco_pipeline.prepare.night_windows import NightTask
 from glyco_pipeline.readers.files import POOLED_ID
 from glyco_pipeline.scoring import alarm_scores, window_metrics
 from glyco_pipeline.scoring.event_metrics import draw_patients
-from glyco_pipeline.settings import Preparation, Scoring
+from glyco_pipeline.settings.sections import Preparation, Scoring
 
 ALARM_HORIZON_MIN = 30
 # The day_night paper's score counts events round the clock, so it has no meaning here.

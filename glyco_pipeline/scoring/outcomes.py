@@ -5,7 +5,7 @@ import pandas as pd
 
 from glyco_pipeline.prepare.windows import is_beyond
 from glyco_pipeline.scoring import events
-from glyco_pipeline.settings import SLOT_MIN, Preparation, Scoring
+from glyco_pipeline.settings.sections import SLOT_MIN, Preparation, Scoring
 
 
 def judge_decisions(

@@ -7,10 +7,10 @@ from typing import Any
 import pandas as pd
 
 from glyco_pipeline.errors import InputError
-from glyco_pipeline.project import Project
 from glyco_pipeline.readers.clinical import read_clinical
 from glyco_pipeline.readers.files import load_file
 from glyco_pipeline.readers.options import Reading
+from glyco_pipeline.settings.project import Project
 from glyco_pipeline.steps.manifest import content_hash, patient_files
 from glyco_pipeline.steps.validation import publish_if_valid
 from glyco_pipeline.store import contracts

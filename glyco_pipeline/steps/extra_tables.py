@@ -8,8 +8,8 @@ import pandas as pd
 
 from glyco_pipeline.prepare.clinical_columns import body_weights
 from glyco_pipeline.prepare.doses import DOSE_SOURCES, dose_totals, doses_on_grid
-from glyco_pipeline.project import Project
-from glyco_pipeline.settings import Simulation
+from glyco_pipeline.settings.project import Project
+from glyco_pipeline.settings.sections import Simulation
 from glyco_pipeline.steps.clinical import clinical_step
 from glyco_pipeline.steps.patients import content_of, recording_step
 from glyco_pipeline.steps.validation import publish_if_valid, require_published

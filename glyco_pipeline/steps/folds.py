@@ -6,7 +6,7 @@ from typing import Any
 
 from glyco_pipeline.errors import InputError
 from glyco_pipeline.prepare.splits import Fold
-from glyco_pipeline.project import Project
+from glyco_pipeline.settings.project import Project
 from glyco_pipeline.steps.clinical import clinical_step
 from glyco_pipeline.steps.study_data import (
     context_of,

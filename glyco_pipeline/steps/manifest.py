@@ -6,9 +6,9 @@ from pathlib import Path
 from typing import Any
 
 from glyco_pipeline.errors import UnreadableFile
-from glyco_pipeline.project import Project
 from glyco_pipeline.readers.files import load_file, read_file
 from glyco_pipeline.readers.options import Reading
+from glyco_pipeline.settings.project import Project
 from glyco_pipeline.store.artifacts import OutOfDate, Sources, Stamp, Step, read_stamp
 from glyco_pipeline.store.atomic import sha256
 from glyco_pipeline.store.home import Home

@@ -5,7 +5,7 @@ from typing import Any
 
 import pandas as pd
 
-from glyco_pipeline.project import Project
+from glyco_pipeline.settings.project import Project
 from glyco_pipeline.steps.warehouse import included_patients, open_cohort, warehouse_step
 from glyco_pipeline.store.artifacts import OutOfDate, Stamp, Step, code_version, now, read_stamp
 from glyco_pipeline.store.home import OVERVIEW

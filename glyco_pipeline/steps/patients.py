@@ -9,11 +9,11 @@ import pandas as pd
 
 from glyco_pipeline.errors import GlycoError
 from glyco_pipeline.prepare.patient import prepare_patient
-from glyco_pipeline.project import Project
 from glyco_pipeline.readers.files import find_files, load_file, merge_patient, read_file
 from glyco_pipeline.readers.options import Reading
 from glyco_pipeline.readers.recording import STREAMS, RawFile, Recording
 from glyco_pipeline.readers.summary import summarize
+from glyco_pipeline.settings.project import Project
 from glyco_pipeline.steps.manifest import READER_REVISION, patient_files, read_manifest
 from glyco_pipeline.steps.validation import publish_if_valid, require_published
 from glyco_pipeline.store.artifacts import OutOfDate, Stamp, Step, fingerprint

@@ -14,10 +14,10 @@ import pandas as pd
 
 from glyco_pipeline.errors import InputError
 from glyco_pipeline.prepare.splits import embargo
-from glyco_pipeline.project import Project
 from glyco_pipeline.reports.model_card import model_card
 from glyco_pipeline.scoring import drift
-from glyco_pipeline.settings import SLOTS_PER_DAY
+from glyco_pipeline.settings.project import Project
+from glyco_pipeline.settings.sections import SLOTS_PER_DAY
 from glyco_pipeline.steps.folds import model_settings
 from glyco_pipeline.steps.study_data import (
     context_of,

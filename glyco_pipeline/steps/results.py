@@ -8,8 +8,8 @@ from typing import Any
 import pandas as pd
 
 from glyco_pipeline.prepare.splits import Fold
-from glyco_pipeline.project import Project
 from glyco_pipeline.reports.blocks import Evidence
+from glyco_pipeline.settings.project import Project
 from glyco_pipeline.steps.folds import current_folds, model_step, predictions_step
 from glyco_pipeline.steps.manifest import read_manifest, set_aside_files
 from glyco_pipeline.steps.study_data import context_of, left_out, open_for_study

@@ -6,7 +6,7 @@ from contextlib import contextmanager
 from glyco_pipeline.errors import InputError
 from glyco_pipeline.prepare.doses import missing_streams
 from glyco_pipeline.prepare.splits import sample_patients
-from glyco_pipeline.project import Project
+from glyco_pipeline.settings.project import Project
 from glyco_pipeline.steps.extra_tables import EXTRA_STEPS
 from glyco_pipeline.steps.manifest import patient_files
 from glyco_pipeline.steps.patients import prepared_step, recording_step

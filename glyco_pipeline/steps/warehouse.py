@@ -15,8 +15,8 @@ from glyco_pipeline.errors import GlycoError, InputError
 from glyco_pipeline.prepare.overlap import shared_traces
 from glyco_pipeline.prepare.patient import PREPARED_TABLES
 from glyco_pipeline.prepare.splits import patient_groups
-from glyco_pipeline.project import Project
 from glyco_pipeline.readers.recording import RECORDING_TABLES
+from glyco_pipeline.settings.project import Project
 from glyco_pipeline.steps.clinical import clinical_step
 from glyco_pipeline.steps.extra_tables import EXTRA_STEPS, read_extra
 from glyco_pipeline.steps.manifest import read_manifest

@@ -4,7 +4,7 @@ from contextlib import suppress
 from time import sleep
 
 from glyco_pipeline.errors import GlycoError
-from glyco_pipeline.project import Project
+from glyco_pipeline.settings.project import Project
 from glyco_pipeline.steps import production, results
 from glyco_pipeline.steps.manifest import manifest_step
 from glyco_pipeline.store.artifacts import fingerprint

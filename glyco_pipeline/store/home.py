@@ -6,10 +6,10 @@ from dataclasses import dataclass
 from pathlib import Path
 
 from glyco_pipeline.errors import InputError
-from glyco_pipeline.readers.files import HOME_MARKER
 from glyco_pipeline.store.atomic import read_json, write_json
 
 FORMAT_VERSION = 1
+HOME_MARKER = "glyco-home.json"
 OVERVIEW = "overview"  # stands among the studies' reports
 # What a home creates, replaces and deletes. Anything else in its folder is left alone.
 ARTIFACT_FOLDERS = ("cohort", "patients", "studies", "reports", "registry")

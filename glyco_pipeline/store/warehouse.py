@@ -9,7 +9,7 @@ import duckdb
 import pandas as pd
 import pyarrow as pa
 
-from glyco_pipeline.settings import SLOT_MIN, Preparation
+from glyco_pipeline.settings.sections import SLOT_MIN, Preparation
 
 DATABASE = "warehouse.duckdb"
 _BATCH_PATIENTS = 50

@@ -6,7 +6,7 @@ import pandas as pd
 from glyco_pipeline.prepare.windows import label_columns
 from glyco_pipeline.scoring.baselines import baseline_predictions
 from glyco_pipeline.scoring.outcomes import judge_decisions
-from glyco_pipeline.settings import SLOTS_PER_DAY, Scoring
+from glyco_pipeline.settings.sections import SLOTS_PER_DAY, Scoring
 from glyco_pipeline.store.warehouse import Cohort
 from glyco_pipeline.studies.base import Context
 

@@ -10,7 +10,7 @@ import pandas as pd
 
 from glyco_pipeline.prepare.splits import Fold, patient_folds
 from glyco_pipeline.reports.blocks import Evidence, Page
-from glyco_pipeline.settings import Folds, Scoring, Section
+from glyco_pipeline.settings.sections import Folds, Scoring, Section
 from glyco_pipeline.store.warehouse import Cohort
 
 

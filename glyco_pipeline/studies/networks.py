@@ -6,7 +6,7 @@ import numpy as np
 
 from glyco_pipeline.models.scaling import Scaler
 from glyco_pipeline.models.training import Samples, Schedule
-from glyco_pipeline.settings import NetworkSection
+from glyco_pipeline.settings.sections import NetworkSection
 
 
 def samples(

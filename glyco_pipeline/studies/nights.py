@@ -9,7 +9,7 @@ import pandas as pd
 from glyco_pipeline.errors import InputError
 from glyco_pipeline.prepare.night_windows import NightTask, night_windows
 from glyco_pipeline.prepare.splits import split_in_time
-from glyco_pipeline.settings import Preparation, Scoring
+from glyco_pipeline.settings.sections import Preparation, Scoring
 from glyco_pipeline.store.warehouse import Cohort
 from glyco_pipeline.studies import alarms
 from glyco_pipeline.studies.base import Context

@@ -1,9 +1,9 @@
 import numpy as np
 
-from glyco_pipeline.config import parse_settings
 from glyco_pipeline.models import training
 from glyco_pipeline.models.attention_lstm import AttentionLstm
 from glyco_pipeline.models.backend import tf
+from glyco_pipeline.settings.loading import parse_settings
 
 SMALL = AttentionLstm(features=2, horizons=2, filters=4, units=3, depth=2, dropout=0.2)
 

@@ -3,13 +3,13 @@ from dataclasses import replace
 import numpy as np
 import pytest
 
-from glyco_pipeline.config import parse_settings
 from glyco_pipeline.models import training
 from glyco_pipeline.models.backend import tf
 from glyco_pipeline.models.multi_output_lstm import MultiOutputLstm
 from glyco_pipeline.models.scaling import fit_scaler
 from glyco_pipeline.models.stock_keras import build_keras_model
 from glyco_pipeline.models.training import Samples, Schedule
+from glyco_pipeline.settings.loading import parse_settings
 
 SMALL = MultiOutputLstm(features=2, horizons=2, shared_units=5, head_units=3, dropout=0.0)
 SCHEDULE = Schedule(learning_rate=0.01, batch_size=32, max_epochs=8, patience=2)

@@ -5,7 +5,7 @@ import pytest
 from glyco_pipeline.physiology.nights import simulate_nights
 from glyco_pipeline.prepare.doses import doses_on_grid
 from glyco_pipeline.prepare.evenings import describe_evenings
-from glyco_pipeline.settings import Preparation, Simulation
+from glyco_pipeline.settings.sections import Preparation, Simulation
 from glyco_pipeline_tests.helpers import GAP, at, dose_tables, prepare, readings
 
 BEDTIME = 14 * 60  # minutes from 06:00

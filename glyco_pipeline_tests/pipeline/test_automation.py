@@ -8,7 +8,7 @@ from dagster._core.loader import LoadingContextForTest
 from glyco_pipeline.defs import automation
 from glyco_pipeline.defs.build import build_definitions
 from glyco_pipeline.defs.history import open_instance
-from glyco_pipeline.project import recall_project
+from glyco_pipeline.settings.project import recall_project
 from glyco_pipeline.steps import watching
 from glyco_pipeline.store.home import open_home
 

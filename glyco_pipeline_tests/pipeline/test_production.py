@@ -9,7 +9,7 @@ import pytest
 
 import glyco_pipeline
 from glyco_pipeline.physiology.demo_cohort import write_cohort
-from glyco_pipeline.project import recall_project
+from glyco_pipeline.settings.project import recall_project
 from glyco_pipeline.steps import production
 from glyco_pipeline.steps.study_data import context_of
 from glyco_pipeline.store.artifacts import read_stamp

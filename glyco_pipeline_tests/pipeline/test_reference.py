@@ -4,9 +4,9 @@ import numpy as np
 import pandas as pd
 import pytest
 
-from glyco_pipeline.config import parse_settings
 from glyco_pipeline.readers.files import read_folder
 from glyco_pipeline.reports.blocks import Scores
+from glyco_pipeline.settings.loading import parse_settings
 from glyco_pipeline.studies import STUDIES
 from glyco_pipeline.studies.base import Context
 from glyco_pipeline_tests.helpers import DATA, cohort_of, needs_data

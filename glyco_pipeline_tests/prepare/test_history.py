@@ -7,7 +7,7 @@ from hypothesis import strategies as st
 from glyco_pipeline.prepare import history
 from glyco_pipeline.prepare.doses import amounts_on_grid
 from glyco_pipeline.prepare.on_board import on_board_features
-from glyco_pipeline.settings import Preparation
+from glyco_pipeline.settings.sections import Preparation
 from glyco_pipeline.studies.early_warning import samples
 from glyco_pipeline.studies.early_warning.settings import EarlyWarning
 from glyco_pipeline_tests.helpers import GAP, MORNING, readings

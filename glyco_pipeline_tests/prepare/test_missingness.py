@@ -2,7 +2,7 @@ import pandas as pd
 import pytest
 
 from glyco_pipeline.prepare.patient import prepare_patient
-from glyco_pipeline.settings import Preparation
+from glyco_pipeline.settings.sections import Preparation
 from glyco_pipeline_tests.helpers import GAP, MORNING, a_day, prepare, readings, sleep
 
 

@@ -4,7 +4,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from glyco_pipeline.prepare.night_windows import night_windows
-from glyco_pipeline.settings import Preparation
+from glyco_pipeline.settings.sections import Preparation
 from glyco_pipeline.studies.night_attention.settings import NightAttention
 from glyco_pipeline.studies.night_features.settings import NightFeatures
 from glyco_pipeline_tests.helpers import GAP, prepare

@@ -4,7 +4,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from glyco_pipeline.prepare.sleep import split_periods
-from glyco_pipeline.settings import Preparation
+from glyco_pipeline.settings.sections import Preparation
 from glyco_pipeline_tests.helpers import sleep
 
 FIRST, LAST = pd.Timestamp("2024-01-01 12:00"), pd.Timestamp("2024-01-02 19:00")

@@ -1,7 +1,6 @@
 import pandas as pd
 import pytest
 
-from glyco_pipeline.config import parse_settings
 from glyco_pipeline.errors import InputError
 from glyco_pipeline.prepare.splits import (
     Fold,
@@ -10,7 +9,8 @@ from glyco_pipeline.prepare.splits import (
     sample_patients,
     split_in_time,
 )
-from glyco_pipeline.settings import Folds
+from glyco_pipeline.settings.loading import parse_settings
+from glyco_pipeline.settings.sections import Folds
 from glyco_pipeline.studies import STUDIES
 from glyco_pipeline.studies.base import Context
 from glyco_pipeline_tests.helpers import readings

@@ -3,7 +3,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from glyco_pipeline.prepare.windows import input_columns, label_columns
-from glyco_pipeline.settings import Preparation
+from glyco_pipeline.settings.sections import Preparation
 from glyco_pipeline_tests.helpers import GAP, MORNING, a_day, prepare
 
 INPUTS = input_columns(Preparation())

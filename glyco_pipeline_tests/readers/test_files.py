@@ -11,7 +11,7 @@ from glyco_pipeline.readers.files import HOME_MARKER, find_files, read_folder, s
 from glyco_pipeline.readers.options import Reading
 from glyco_pipeline.readers.recording import RECORDING_TABLES
 from glyco_pipeline.readers.summary import summarize
-from glyco_pipeline.settings import Preparation
+from glyco_pipeline.settings.sections import Preparation
 from glyco_pipeline.store import contracts
 from glyco_pipeline_tests.readers import samples
 from glyco_pipeline_tests.readers.samples import (

@@ -11,7 +11,7 @@ from glyco_pipeline.prepare.overlap import shared_traces
 from glyco_pipeline.prepare.patient import prepare_patient
 from glyco_pipeline.readers.files import read_folder
 from glyco_pipeline.readers.options import Reading
-from glyco_pipeline.settings import Preparation
+from glyco_pipeline.settings.sections import Preparation
 
 DATA = Path(__file__).parents[3] / "shared" / "data"
 pytestmark = pytest.mark.skipif(not DATA.is_dir(), reason="no recordings in ../shared/data")

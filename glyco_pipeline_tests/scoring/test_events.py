@@ -7,7 +7,7 @@ import pytest
 from glyco_pipeline.scoring.baselines import baseline_predictions
 from glyco_pipeline.scoring.events import find_episodes, match_published
 from glyco_pipeline.scoring.outcomes import judge_decisions
-from glyco_pipeline.settings import Preparation, Scoring
+from glyco_pipeline.settings.sections import Preparation, Scoring
 from glyco_pipeline_tests.helpers import GAP, MORNING, a_day, prepare
 
 

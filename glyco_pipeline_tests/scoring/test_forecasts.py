@@ -2,10 +2,10 @@ import numpy as np
 import pandas as pd
 import pytest
 
-from glyco_pipeline.config import parse_settings
 from glyco_pipeline.reports.blocks import Scores
 from glyco_pipeline.scoring.error_grids import clarke_zones, parkes_zones
-from glyco_pipeline.settings import Scoring
+from glyco_pipeline.settings.loading import parse_settings
+from glyco_pipeline.settings.sections import Scoring
 from glyco_pipeline.studies.base import Context
 from glyco_pipeline.studies.forecast import evaluation, inputs, intervals
 from glyco_pipeline_tests.helpers import GAP, at, cohort_of, dose_tables

@@ -8,7 +8,7 @@ from glyco_pipeline.reports.blocks import Scores
 from glyco_pipeline.scoring.alarm_evaluation import evaluate_alarms
 from glyco_pipeline.scoring.drift import stability_index
 from glyco_pipeline.scoring.window_metrics import window_metrics
-from glyco_pipeline.settings import Preparation, Scoring
+from glyco_pipeline.settings.sections import Preparation, Scoring
 from glyco_pipeline_tests.helpers import prepare
 
 

@@ -4,7 +4,7 @@ import pytest
 
 from glyco_pipeline.scoring.alarm_sweep import survey
 from glyco_pipeline.scoring.outcomes import judge_decisions
-from glyco_pipeline.settings import EVENTS, Preparation, Scoring
+from glyco_pipeline.settings.sections import EVENTS, Preparation, Scoring
 from glyco_pipeline.studies.early_warning import samples
 from glyco_pipeline.studies.early_warning.ensemble import Chances, assign_parts
 from glyco_pipeline.studies.early_warning.operating_point import THRESHOLDS, choose, is_clock_night

@@ -4,7 +4,7 @@ from collections import Counter
 
 from glyco_pipeline.prepare.splits import Fold, patient_folds
 from glyco_pipeline.readers.files import POOLED_ID
-from glyco_pipeline.settings import Folds
+from glyco_pipeline.settings.sections import Folds
 from glyco_pipeline.studies.base import Context, Study, on_first_use
 from glyco_pipeline.studies.bedtime import settings
 

@@ -9,7 +9,7 @@ from glyco_pipeline.scoring.alarm_scores import gather
 from glyco_pipeline.scoring.by_patient import metric_rows, patient_weights
 from glyco_pipeline.scoring.event_metrics import ratio
 from glyco_pipeline.scoring.window_metrics import ranking_metrics, resampled_auc
-from glyco_pipeline.settings import Scoring
+from glyco_pipeline.settings.sections import Scoring
 from glyco_pipeline.store.warehouse import Cohort
 from glyco_pipeline.studies.base import Context
 from glyco_pipeline.studies.bedtime.samples import nights_of

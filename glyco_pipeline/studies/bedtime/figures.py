@@ -6,7 +6,7 @@ from matplotlib.figure import Figure
 from sklearn.metrics import roc_curve
 
 from glyco_pipeline.reports.plotting import BLUE, GREY, INK, RED, as_png, model_colour, new_figure
-from glyco_pipeline.settings import SLOT_MIN
+from glyco_pipeline.settings.sections import SLOT_MIN
 from glyco_pipeline.store.model_files import Arrays
 from glyco_pipeline.studies.bedtime.settings import BASELINES, NAME, Bedtime
 

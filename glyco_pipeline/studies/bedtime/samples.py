@@ -9,7 +9,7 @@ from sklearn.preprocessing import StandardScaler
 
 from glyco_pipeline.prepare.evenings import describe_evenings
 from glyco_pipeline.prepare.splits import start_of_testing
-from glyco_pipeline.settings import SLOT_MIN, SLOTS_PER_DAY
+from glyco_pipeline.settings.sections import SLOT_MIN, SLOTS_PER_DAY
 from glyco_pipeline.store.model_files import Arrays
 from glyco_pipeline.store.warehouse import Cohort
 from glyco_pipeline.studies.bedtime.settings import INPUTS, Bedtime

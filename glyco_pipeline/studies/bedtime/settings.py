@@ -5,7 +5,7 @@ from typing import Annotated, Literal, get_args
 
 from pydantic import Field, field_validator
 
-from glyco_pipeline.settings import Count, Dropout, Simulation, TimeSplitSection
+from glyco_pipeline.settings.sections import Count, Dropout, Simulation, TimeSplitSection
 
 NAME = "bedtime"
 BASELINES = ("bedtime_glucose", "logistic")

@@ -12,7 +12,7 @@ import pandas as pd
 from glyco_pipeline.errors import InputError
 from glyco_pipeline.prepare.splits import embargo, split_in_time
 from glyco_pipeline.prepare.windows import input_columns, is_beyond, label_columns
-from glyco_pipeline.settings import EVENTS, Preparation
+from glyco_pipeline.settings.sections import EVENTS, Preparation
 from glyco_pipeline.store.model_files import Arrays, load_models, save_model
 from glyco_pipeline.store.warehouse import Cohort
 from glyco_pipeline.studies.base import Context

@@ -5,7 +5,7 @@ import pandas as pd
 from glyco_pipeline.reports.alarm_verdict import NOUNS, verdict, verdict_blocks, warning_cells
 from glyco_pipeline.reports.blocks import Block, Evidence, Figure, Page, Scores, Table, Text
 from glyco_pipeline.scoring.baselines import BASELINES
-from glyco_pipeline.settings import EVENTS, SLOT_MIN
+from glyco_pipeline.settings.sections import EVENTS, SLOT_MIN
 from glyco_pipeline.studies.day_night import paper
 
 _PERIOD_NAMES = {"all": "all day", "day": "day", "night": "night"}

@@ -2,7 +2,7 @@
 
 from pydantic import Field
 
-from glyco_pipeline.settings import NetworkSection
+from glyco_pipeline.settings.sections import NetworkSection
 
 
 class DayNight(NetworkSection):

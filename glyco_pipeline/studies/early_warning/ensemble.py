@@ -8,7 +8,7 @@ import pandas as pd
 from glyco_pipeline.models import training
 from glyco_pipeline.models.dense_network import DenseNetwork
 from glyco_pipeline.models.layers import Weights
-from glyco_pipeline.settings import EVENTS
+from glyco_pipeline.settings.sections import EVENTS
 from glyco_pipeline.studies.early_warning.samples import OUTPUTS
 from glyco_pipeline.studies.early_warning.settings import EarlyWarning
 

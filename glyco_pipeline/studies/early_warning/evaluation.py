@@ -9,7 +9,7 @@ from glyco_pipeline.readers.files import POOLED_ID
 from glyco_pipeline.scoring.alarm_scores import gather, with_intervals
 from glyco_pipeline.scoring.alarm_sweep import Ground, survey
 from glyco_pipeline.scoring.event_metrics import draw_patients
-from glyco_pipeline.settings import EVENTS, SLOT_MIN, SLOTS_PER_DAY, Scoring
+from glyco_pipeline.settings.sections import EVENTS, SLOT_MIN, SLOTS_PER_DAY, Scoring
 from glyco_pipeline.store.warehouse import Cohort
 from glyco_pipeline.studies import alarms
 from glyco_pipeline.studies.base import Context

@@ -7,7 +7,7 @@ from matplotlib.figure import Figure
 from glyco_pipeline.reports.alarm_figures import EVENT_NAMES
 from glyco_pipeline.reports.blocks import Evidence
 from glyco_pipeline.reports.plotting import BLUE, GREY, as_png, model_colour, new_figure
-from glyco_pipeline.settings import EVENTS, SLOT_MIN
+from glyco_pipeline.settings.sections import EVENTS, SLOT_MIN
 
 _NOTICES_MIN = (5, 15, 30)
 _MOST_FALSE_ALARMS = 4

@@ -13,7 +13,7 @@ from glyco_pipeline.errors import InputError
 from glyco_pipeline.models.dense_network import DenseNetwork
 from glyco_pipeline.models.estimators import fit_logistic
 from glyco_pipeline.scoring.alarm_sweep import Ground, survey
-from glyco_pipeline.settings import EVENTS, Preparation
+from glyco_pipeline.settings.sections import EVENTS, Preparation
 from glyco_pipeline.store.model_files import Arrays, save_model
 from glyco_pipeline.store.warehouse import Cohort
 from glyco_pipeline.studies.base import Context

@@ -7,7 +7,7 @@ import pandas as pd
 from scipy.ndimage import uniform_filter
 
 from glyco_pipeline.scoring.alarm_sweep import Ground
-from glyco_pipeline.settings import SLOTS_PER_DAY, Preparation
+from glyco_pipeline.settings.sections import SLOTS_PER_DAY, Preparation
 from glyco_pipeline.studies.early_warning.settings import EarlyWarning
 
 # Equal steps of log odds, from about 0.004 to 0.9.

@@ -3,7 +3,7 @@
 from glyco_pipeline.reports.alarm_verdict import NOUNS, verdict, verdict_blocks, warning_cells
 from glyco_pipeline.reports.blocks import Block, Evidence, Figure, Page, Table, Text, number
 from glyco_pipeline.scoring.event_metrics import SHORT_NOTICE
-from glyco_pipeline.settings import EVENTS, SLOT_MIN
+from glyco_pipeline.settings.sections import EVENTS, SLOT_MIN
 from glyco_pipeline.studies.early_warning.settings import NAME, EarlyWarning
 
 _MATCHED = "warning_recall_at_trend_false_alarms"

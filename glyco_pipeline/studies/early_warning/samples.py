@@ -11,7 +11,7 @@ from glyco_pipeline.prepare.doses import amounts_on_grid
 from glyco_pipeline.prepare.on_board import on_board_features
 from glyco_pipeline.prepare.windows import is_beyond, is_prediction_slot
 from glyco_pipeline.scoring.alarm_sweep import Ground
-from glyco_pipeline.settings import EVENTS, Preparation
+from glyco_pipeline.settings.sections import EVENTS, Preparation
 from glyco_pipeline.store.warehouse import Cohort
 from glyco_pipeline.studies.early_warning.settings import EarlyWarning
 

@@ -4,7 +4,7 @@ from typing import Literal
 
 from pydantic import Field
 
-from glyco_pipeline.settings import SLOT_MIN, Scoring, Section
+from glyco_pipeline.settings.sections import SLOT_MIN, Scoring, Section
 
 NAME = "early_warning"
 InputGroup = Literal["hours", "clock", "personal", "on_board"]

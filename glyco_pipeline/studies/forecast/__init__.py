@@ -1,7 +1,7 @@
 """Yang et al. 2020: glucose in 30 and 60 minutes, by a multi-scale LSTM for each patient."""
 
 from glyco_pipeline.prepare.splits import Fold
-from glyco_pipeline.settings import Folds
+from glyco_pipeline.settings.sections import Folds
 from glyco_pipeline.studies.base import Context, Study, on_first_use
 from glyco_pipeline.studies.forecast import settings
 

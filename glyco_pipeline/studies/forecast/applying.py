@@ -9,7 +9,7 @@ import pandas as pd
 from glyco_pipeline.models import training
 from glyco_pipeline.models.multi_scale_lstm import MultiScaleLstm
 from glyco_pipeline.prepare.causal_fill import adaptive_weight
-from glyco_pipeline.settings import SLOT_MIN
+from glyco_pipeline.settings.sections import SLOT_MIN
 from glyco_pipeline.store.model_files import Arrays, load_models
 from glyco_pipeline.store.warehouse import Cohort
 from glyco_pipeline.studies.base import Context

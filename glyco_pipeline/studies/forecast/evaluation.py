@@ -11,7 +11,7 @@ from glyco_pipeline.scoring.alarm_scores import gather
 from glyco_pipeline.scoring.by_patient import metric_rows, patient_weights
 from glyco_pipeline.scoring.error_grids import ZONES, clarke_zones, parkes_zones
 from glyco_pipeline.scoring.event_metrics import ratio
-from glyco_pipeline.settings import Scoring
+from glyco_pipeline.settings.sections import Scoring
 from glyco_pipeline.store.warehouse import Cohort
 from glyco_pipeline.studies.base import Context
 from glyco_pipeline.studies.forecast.settings import BASELINES, Forecast

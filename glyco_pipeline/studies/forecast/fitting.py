@@ -17,7 +17,7 @@ from glyco_pipeline.models.layers import Weights
 from glyco_pipeline.models.multi_scale_lstm import MultiScaleLstm
 from glyco_pipeline.prepare.grid import SLOT
 from glyco_pipeline.prepare.splits import start_of_testing
-from glyco_pipeline.settings import SLOT_MIN
+from glyco_pipeline.settings.sections import SLOT_MIN
 from glyco_pipeline.store.model_files import Arrays, save_model
 from glyco_pipeline.store.warehouse import Cohort
 from glyco_pipeline.studies.base import Context

@@ -8,7 +8,7 @@ import pandas as pd
 from glyco_pipeline.prepare.causal_fill import Trace, clip_outliers, fill_causally
 from glyco_pipeline.prepare.doses import background_insulin
 from glyco_pipeline.prepare.grid import SLOT
-from glyco_pipeline.settings import SLOT_MIN, SLOTS_PER_DAY
+from glyco_pipeline.settings.sections import SLOT_MIN, SLOTS_PER_DAY
 from glyco_pipeline.store.warehouse import Cohort
 from glyco_pipeline.studies.forecast.settings import Forecast
 

@@ -4,7 +4,7 @@ from typing import Literal
 
 from pydantic import Field
 
-from glyco_pipeline.settings import Count, Dropout, Horizons, TimeSplitSection
+from glyco_pipeline.settings.sections import Count, Dropout, Horizons, TimeSplitSection
 
 NAME = "forecast"
 BASELINES = ("persistence", "ridge")

@@ -4,7 +4,7 @@ import numpy as np
 
 from glyco_pipeline.models import autoregression, estimators
 from glyco_pipeline.prepare.night_windows import NightTask
-from glyco_pipeline.settings import SLOT_MIN
+from glyco_pipeline.settings.sections import SLOT_MIN
 from glyco_pipeline.store.model_files import Arrays
 
 _SCALE_MG_DL = 20

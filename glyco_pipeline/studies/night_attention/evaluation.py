@@ -3,7 +3,7 @@
 import pandas as pd
 
 from glyco_pipeline.readers.files import POOLED_ID
-from glyco_pipeline.settings import Scoring
+from glyco_pipeline.settings.sections import Scoring
 from glyco_pipeline.store.warehouse import Cohort
 from glyco_pipeline.studies import nights
 from glyco_pipeline.studies.base import Context

@@ -7,7 +7,7 @@ from matplotlib.figure import Figure
 from glyco_pipeline.prepare.night_windows import NightTask
 from glyco_pipeline.reports.blocks import Evidence
 from glyco_pipeline.reports.plotting import BLUE, GREY, INK, RED, as_png, model_colour, new_figure
-from glyco_pipeline.settings import SLOT_MIN
+from glyco_pipeline.settings.sections import SLOT_MIN
 
 
 @as_png

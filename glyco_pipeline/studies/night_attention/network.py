@@ -12,7 +12,7 @@ from glyco_pipeline.models.layers import Weights
 from glyco_pipeline.models.scaling import Scaler, fit_scaler
 from glyco_pipeline.prepare.night_windows import NightTask
 from glyco_pipeline.prepare.splits import split_in_time
-from glyco_pipeline.settings import SLOT_MIN
+from glyco_pipeline.settings.sections import SLOT_MIN
 from glyco_pipeline.studies import networks
 from glyco_pipeline.studies.night_attention.settings import NightAttention
 

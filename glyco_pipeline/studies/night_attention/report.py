@@ -5,7 +5,7 @@ import pandas as pd
 from glyco_pipeline.reports import night_sections
 from glyco_pipeline.reports.blocks import Block, Evidence, Figure, Folded, Page, Table, Text, number
 from glyco_pipeline.scoring.baselines import BASELINES
-from glyco_pipeline.settings import SLOT_MIN
+from glyco_pipeline.settings.sections import SLOT_MIN
 from glyco_pipeline.studies import nights
 from glyco_pipeline.studies.night_attention.evaluation import GAIN, LATER_NIGHTS
 from glyco_pipeline.studies.night_attention.settings import (

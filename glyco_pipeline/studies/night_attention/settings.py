@@ -3,7 +3,13 @@
 from pydantic import Field
 
 from glyco_pipeline.prepare.night_windows import NightTask
-from glyco_pipeline.settings import Clock, Horizons, NetworkSection, NightSection, Preparation
+from glyco_pipeline.settings.sections import (
+    Clock,
+    Horizons,
+    NetworkSection,
+    NightSection,
+    Preparation,
+)
 
 NAME = "night_attention"
 FINE_TUNED = f"{NAME}:fine_tuned"

@@ -1,7 +1,7 @@
 """Berikov et al. 2022: a night low in 15 or 30 minutes, from eight features."""
 
 from glyco_pipeline.prepare.splits import Fold, patient_folds
-from glyco_pipeline.settings import Folds
+from glyco_pipeline.settings.sections import Folds
 from glyco_pipeline.studies import alarms, nights
 from glyco_pipeline.studies.base import Context, Study
 from glyco_pipeline.studies.night_features import evaluation, models, report, settings

@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 
 from glyco_pipeline.prepare.clinical_columns import fit_encoding
-from glyco_pipeline.settings import Scoring
+from glyco_pipeline.settings.sections import Scoring
 from glyco_pipeline.store.warehouse import Cohort
 from glyco_pipeline.studies import nights
 from glyco_pipeline.studies.base import Context

@@ -8,7 +8,7 @@ import pandas as pd
 from glyco_pipeline.reports import night_sections
 from glyco_pipeline.reports.blocks import Block, Evidence, Page, Table, Text, number
 from glyco_pipeline.scoring.baselines import BASELINES
-from glyco_pipeline.settings import SLOT_MIN
+from glyco_pipeline.settings.sections import SLOT_MIN
 from glyco_pipeline.studies.night_features import paper
 from glyco_pipeline.studies.night_features.settings import LEARNERS, SAMPLINGS, NightFeatures
 

@@ -5,7 +5,7 @@ from typing import Literal
 from pydantic import Field
 
 from glyco_pipeline.prepare.night_windows import NightTask
-from glyco_pipeline.settings import Clock, Horizons, NightSection, Preparation
+from glyco_pipeline.settings.sections import Clock, Horizons, NightSection, Preparation
 
 NAME = "night_features"
 LEARNERS = ("forest", "lasso", "network")

@@ -8,7 +8,7 @@ from pydantic import Field, ValidationError, create_model, field_validator
 
 from glyco_pipeline.errors import InputError
 from glyco_pipeline.readers.options import Reading
-from glyco_pipeline.settings import (
+from glyco_pipeline.settings.sections import (
     Cluster,
     Folds,
     Preparation,

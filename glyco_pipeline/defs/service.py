@@ -10,7 +10,7 @@ from http import HTTPStatus
 from http.server import BaseHTTPRequestHandler, ThreadingHTTPServer
 
 from glyco_pipeline.errors import InputError
-from glyco_pipeline.project import Project
+from glyco_pipeline.settings.project import Project
 from glyco_pipeline.store.home import OVERVIEW, Home
 from glyco_pipeline.studies import STUDIES
 

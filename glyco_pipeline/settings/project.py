@@ -4,9 +4,9 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
-from glyco_pipeline.config import Settings, parse_settings
 from glyco_pipeline.errors import InputError
 from glyco_pipeline.readers.files import find_files
+from glyco_pipeline.settings.loading import Settings, parse_settings
 from glyco_pipeline.store.atomic import read_json, write_json
 from glyco_pipeline.store.home import Home
 

@@ -8,19 +8,19 @@ from typing import Any
 
 import pandas as pd
 
-from glyco_pipeline.config import parse_settings
 from glyco_pipeline.errors import GlycoError, InputError
-from glyco_pipeline.lineage import raw_problems
 from glyco_pipeline.prepare.clinical_columns import body_weights
 from glyco_pipeline.prepare.doses import doses_on_grid, missing_streams
 from glyco_pipeline.prepare.patient import prepare_patient
-from glyco_pipeline.project import Project
 from glyco_pipeline.readers.files import read_folder
 from glyco_pipeline.readers.recording import Recording
 from glyco_pipeline.readers.summary import recording_warnings
-from glyco_pipeline.settings import Preparation
+from glyco_pipeline.settings.loading import parse_settings
+from glyco_pipeline.settings.project import Project
+from glyco_pipeline.settings.sections import Preparation
 from glyco_pipeline.steps.clinical import read_clinical_file
 from glyco_pipeline.steps.extra_tables import simulate
+from glyco_pipeline.steps.lineage import raw_problems
 from glyco_pipeline.store import contracts, warehouse
 from glyco_pipeline.store.artifacts import Stamp
 from glyco_pipeline.store.atomic import replacing, sha256

@@ -7,7 +7,7 @@ from pathlib import Path
 from typing import Any
 
 from glyco_pipeline.errors import InputError
-from glyco_pipeline.project import Project
+from glyco_pipeline.settings.project import Project
 from glyco_pipeline.store.artifacts import STAMP, Stamp, read_stamp
 from glyco_pipeline.store.atomic import file_identity, sha256
 from glyco_pipeline.store.home import ARTIFACT_FOLDERS, Home
