@@ -70,6 +70,7 @@ def retrain_schedule(root: Path, job: dg.JobDefinition, service: Service) -> dg.
             return dg.SkipReason("Neither data nor settings have changed since the last training.")
         status = dg.DagsterRunStatus
         waiting = dg.RunsFilter(
+            job_name=job.name,
             statuses=[status.QUEUED, status.STARTING, status.STARTED],
             tags={"dagster/schedule_name": "retrain"},
         )

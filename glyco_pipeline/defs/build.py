@@ -22,6 +22,7 @@ class _NothingPasses(dg.IOManager):
 
 def build_definitions(root: Path, executor: dg.ExecutorDefinition | None = None) -> dg.Definitions:
     """Creates nothing: the home is made by the first run that needs it."""
+    studies = STUDIES
     service = recall_project(Home(root)).settings.service
     pipeline = jobs.pipeline_job(lambda: definitions)
     definitions: dg.Definitions = dg.Definitions(
@@ -33,17 +34,17 @@ def build_definitions(root: Path, executor: dg.ExecutorDefinition | None = None)
             cohort_assets.prepared,
             cohort_assets.doses,
             cohort_assets.physiology,
-            cohort_assets.warehouse,
+            cohort_assets.warehouse_assets(studies),
             study_assets.overview,
-            *(a for study in STUDIES.values() for a in study_assets.evaluation_assets(study)),
-            *(a for study in STUDIES.values() for a in study_assets.production_assets(study)),
+            *(a for study in studies.values() for a in study_assets.evaluation_assets(study)),
+            *(a for study in studies.values() for a in study_assets.production_assets(study)),
         ],
         asset_checks=[
             checks.missingness_rule,
             checks.distinct_patients,
-            *map(checks.drift_check, STUDIES.values()),
+            *map(checks.drift_check, studies.values()),
         ],
-        jobs=[pipeline, jobs.audit_lineage, jobs.predict, jobs.rollback, *jobs.stage_jobs()],
+        jobs=[pipeline, jobs.audit_lineage, jobs.predict, jobs.rollback, *jobs.stage_jobs(studies)],
         sensors=[automation.new_data_sensor(root, pipeline, service)],
         schedules=[automation.retrain_schedule(root, pipeline, service)],
         resources={resources.KEY: resources.glyco_resource(root), "io_manager": _NothingPasses()},

@@ -3,26 +3,21 @@
 import logging
 import threading
 import time
-import uuid
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
-from functools import cache
 from pathlib import Path
 from typing import Any
 
 import dagster as dg
 from celery.exceptions import WorkerLostError
 from celery.signals import before_task_publish
-from dagster_celery import celery_executor
 
 from glyco_pipeline.defs import cluster
-from glyco_pipeline.defs.build import build_definitions
-from glyco_pipeline.defs.history import LAUNCH_TAG, PARTITION_TAG, showing_alive
-from glyco_pipeline.defs.launching import Launch
+from glyco_pipeline.defs.history import PARTITION_TAG
+from glyco_pipeline.defs.own_runs import Launch, tracked_launch
 from glyco_pipeline.errors import GlycoError, InputError
 from glyco_pipeline.settings.project import Project
 from glyco_pipeline.store.artifacts import OutOfDate, code_version
-from glyco_pipeline.store.home import open_home
 
 _OUR_ERRORS = {
     "InputError": InputError,
@@ -32,21 +27,6 @@ _OUR_ERRORS = {
 }
 _ROLL_CALL_SECONDS = 2
 log = logging.getLogger(__name__)
-
-
-@cache
-def _definitions(root: str) -> dg.Definitions:
-    redis = {"env": cluster.REDIS_URL}
-    options = {"broker": redis, "backend": redis, "config_source": cluster.CELERY_SETTINGS}
-    return build_definitions(Path(root), celery_executor.configured(options))
-
-
-def rebuild_job(root: str, name: str, launched_by: str) -> dg.JobDefinition:
-    """What a worker calls to get the job of the step that it was sent."""
-    if launched_by != code_version():
-        raise GlycoError(f"a worker runs {code_version()}, and the run {launched_by}; restart it")
-    open_home(Path(root))  # a host that lacks the shared folder must not make a home of its own
-    return _definitions(root).resolve_job_def(name)
 
 
 class _Watch:
@@ -127,13 +107,11 @@ def celery_launcher(
     def launch(job: str, partition: str | None) -> Any:
         arguments: Any = (str(project.home.root), job, code_version())
         sent = dg.build_reconstructable_job(
-            __name__, rebuild_job.__name__, arguments, None, str(Path(__file__).parents[2])
+            f"{__package__}.worker", "rebuild_job", arguments, None, str(Path(__file__).parents[2])
         )
         for _ in range(settings.attempts):
-            tags = {LAUNCH_TAG: uuid.uuid4().hex} | (
-                {PARTITION_TAG: partition} if partition else {}
-            )
-            with showing_alive(project.home, tags[LAUNCH_TAG]):
+            with tracked_launch(project.home) as tags:
+                tags |= {PARTITION_TAG: partition} if partition else {}
                 result = dg.execute_job(sent, instance, config, tags)
             if result.success:
                 return result

@@ -1,6 +1,6 @@
 """The assets that all studies share: from raw files to the warehouse."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Mapping
 from contextlib import suppress
 
 import dagster as dg
@@ -25,7 +25,7 @@ from glyco_pipeline.store.artifacts import Step, fingerprint
 from glyco_pipeline.store.home import partition_key
 from glyco_pipeline.store.tables import read_frame
 from glyco_pipeline.store.warehouse import DATABASE, connect
-from glyco_pipeline.studies import STUDIES
+from glyco_pipeline.studies.base import Study
 
 Results = Iterator[dg.MaterializeResult | dg.AssetCheckResult]
 
@@ -184,37 +184,40 @@ def _extra_table(
     yield from contract_results(stamp)
 
 
-@dg.multi_asset(
-    specs=[
-        dg.AssetSpec(
-            name,
-            description=contracts.contract(name)["notes"],
-            deps=[prepared, cohort_manifest, clinical],
-            group_name="warehouse",
-            kinds={"duckdb"},
-            metadata=metadata.contract_schema(name),
-        )
-        for name in PREPARED_TABLES
-    ]
-)
-def warehouse(context: dg.AssetExecutionContext, glyco: dg.ResourceParam[Glyco]) -> Results:
-    """Everybody's tables in warehouse.duckdb."""
-    project = glyco.project()
-    stamp, folder = metadata.make(context, project, lambda: warehouse_step(project))
-    # "Materialize all" covers only partitions that exist when it is clicked, so list folds now.
-    for study in STUDIES.values():
-        with suppress(InputError):  # too few patients: the folds asset will say so
-            folds = plan_folds(project, study, stamp)
-            sync_partitions(
-                context.instance, fold_partitions(study.name), [one.name for one in folds]
+def warehouse_assets(studies: Mapping[str, Study]) -> dg.AssetsDefinition:
+    @dg.multi_asset(
+        specs=[
+            dg.AssetSpec(
+                name,
+                description=contracts.contract(name)["notes"],
+                deps=[prepared, cohort_manifest, clinical],
+                group_name="warehouse",
+                kinds={"duckdb"},
+                metadata=metadata.contract_schema(name),
             )
-    with connect(folder / DATABASE) as connection:
-        for name in PREPARED_TABLES:
-            rows = connection.table(name)
-            described = {
-                "dagster/row_count": len(rows),
-                "preview": metadata.table(rows.limit(metadata.PREVIEW_ROWS).df()),
-            }
-            if name == "periods":
-                described["dropped_periods"] = metadata.table(rows.filter("NOT is_kept").df())
-            yield metadata.result(stamp, project.home.public_warehouse, described, name)
+            for name in PREPARED_TABLES
+        ]
+    )
+    def warehouse(context: dg.AssetExecutionContext, glyco: dg.ResourceParam[Glyco]) -> Results:
+        """Everybody's tables in warehouse.duckdb."""
+        project = glyco.project()
+        stamp, folder = metadata.make(context, project, lambda: warehouse_step(project))
+        # "Materialize all" covers only partitions that exist when it is clicked, so list folds now.
+        for study in studies.values():
+            with suppress(InputError):  # too few patients: the folds asset will say so
+                folds = plan_folds(project, study, stamp)
+                sync_partitions(
+                    context.instance, fold_partitions(study.name), [one.name for one in folds]
+                )
+        with connect(folder / DATABASE) as connection:
+            for name in PREPARED_TABLES:
+                rows = connection.table(name)
+                described = {
+                    "dagster/row_count": len(rows),
+                    "preview": metadata.table(rows.limit(metadata.PREVIEW_ROWS).df()),
+                }
+                if name == "periods":
+                    described["dropped_periods"] = metadata.table(rows.filter("NOT is_kept").df())
+                yield metadata.result(stamp, project.home.public_warehouse, described, name)
+
+    return warehouse

@@ -6,7 +6,7 @@ and this launches one ordinary run of the same assets for each stage and partiti
 """
 
 import logging
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import contextmanager, suppress
 from dataclasses import dataclass, field
 from functools import partial
@@ -18,7 +18,8 @@ from filelock import FileLock, Timeout
 from joblib import Parallel, delayed
 
 from glyco_pipeline.defs.history import close_dead_runs, last_materialization
-from glyco_pipeline.defs.launching import Launch, launcher
+from glyco_pipeline.defs.launching import launcher
+from glyco_pipeline.defs.own_runs import Launch
 from glyco_pipeline.defs.sqlite_pool import pooled_sqlite
 from glyco_pipeline.errors import GlycoError, InputError
 from glyco_pipeline.prepare.splits import Fold
@@ -68,6 +69,7 @@ class Driver:
     launch: Launch
     instance: dg.DagsterInstance
     project: Project
+    studies: Mapping[str, Study]  # all that the home knows, chosen for this run or not
     outcome: Outcome = field(default_factory=Outcome)
 
     def _launch(self, job: str, partition: str | None = None) -> Any:
@@ -223,7 +225,7 @@ class Driver:
         """Once there are two reports to compare, and from then on."""
         folder = self.project.home.report(OVERVIEW)
         if len(comparable_reports(self.project)) >= (1 if folder.exists() else 2):
-            after = max(self._position(name, "report") for name in STUDIES)
+            after = max(self._position(name, "report") for name in self.studies)
             if not self._is_done(overview_step(self.project), OVERVIEW, after=after):
                 log.info("Comparing the studies")
                 self._launch("write_overview")
@@ -236,14 +238,19 @@ def run_pipeline(
     project: Project,
     until: str = "production",
     folds: Sequence[str] = (),
+    parent: dg.DagsterRun | None = None,
 ) -> Outcome:
-    """Call it inside `exclusive`. `until` is windows, report or production."""
+    """Call it inside `exclusive`. `until` is windows, report or production.
+
+    `parent` is the run that this is called from, unless that is the command line.
+    """
+    studies = STUDIES
     close_dead_runs(instance, project.home)
-    with pooled_sqlite(), launcher(definitions, instance, project) as launch:
-        driver = Driver(launch, instance, project)
+    with pooled_sqlite(), launcher(definitions, instance, project, parent) as launch:
+        driver = Driver(launch, instance, project, studies)
         driver.prepare()
         unfit = []
-        for study in (STUDIES[name] for name in project.settings.studies if until != "windows"):
+        for study in (studies[name] for name in project.settings.studies if until != "windows"):
             try:
                 driver.evaluate(study, folds)
                 if until == "production":

@@ -18,7 +18,7 @@ from glyco_pipeline.store.home import Home
 
 DATA_VERSION_TAG = "dagster/data_version"
 PARTITION_TAG = "dagster/partition"
-LAUNCH_TAG = "glyco/launch"  # on a cluster: names the lock that the launching process holds
+LAUNCH_TAG = "glyco/launch"  # the run's own id, if the driver launched it
 _START_UP_SECONDS = 120
 _INSTANCE_SETTINGS = """\
 telemetry:
@@ -119,13 +119,18 @@ def showing_alive(home: Home, run_id: str) -> Iterator[None]:
             path.unlink(missing_ok=True)
 
 
+def is_the_drivers(run: dg.DagsterRun) -> bool:
+    """A re-execution in the UI copies the tag, but has another id."""
+    return run.tags.get(LAUNCH_TAG) == run.run_id
+
+
 def close_dead_runs(instance: dg.DagsterInstance, home: Home) -> None:
     """Mark killed runs as failed. Left as started, they would fill the run queue for good."""
     if Path(instance.root_directory).resolve() not in (home.dagster, home.cluster_history):
         return  # somebody else's instance, with runs that are not ours to judge
     status = dg.DagsterRunStatus
     for run in instance.get_runs(dg.RunsFilter(statuses=[status.STARTING, status.STARTED])):
-        path = home.lock(f"alive-{run.tags.get(LAUNCH_TAG, run.run_id)}")
+        path = home.lock(f"alive-{run.run_id}")
         if path.exists():
             try:
                 with FileLock(path, timeout=0):

@@ -1,6 +1,6 @@
 """Jobs: one for each stage of the asset graph, and the few that operate a home."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from pathlib import Path
 from typing import Any, Literal
 
@@ -15,7 +15,6 @@ from glyco_pipeline.steps.extra_tables import EXTRA_STEPS
 from glyco_pipeline.steps.prediction import predict_recordings, write_predictions
 from glyco_pipeline.steps.watching import snapshot, wait_until_settled
 from glyco_pipeline.store.registry import Registry
-from glyco_pipeline.studies import STUDIES
 
 _STUDY_STAGES = {
     "make_folds": ("folds",),
@@ -25,7 +24,7 @@ _STUDY_STAGES = {
 }
 
 
-def stage_jobs() -> list[Any]:
+def stage_jobs(studies: Iterable[str]) -> list[Any]:
     stages = {
         "scan_raw_folder": [dg.AssetKey("cohort_manifest")],
         "read_clinical_file": [dg.AssetKey("clinical")],
@@ -34,7 +33,7 @@ def stage_jobs() -> list[Any]:
         "write_overview": [dg.AssetKey("overview")],
         "build_warehouse": [dg.AssetKey(name) for name in PREPARED_TABLES],
     }
-    for study in STUDIES:
+    for study in studies:
         for stage, names in _STUDY_STAGES.items():
             stages[f"{study}_{stage}"] = [dg.AssetKey([study, name]) for name in names]
     return [
@@ -65,7 +64,7 @@ def pipeline_job(definitions: Callable[[], dg.Definitions]) -> dg.JobDefinition:
             if config.settled_snapshot and config.settled_snapshot != snapshot(project):
                 wait_until_settled(project)
             outcome = driver.run_pipeline(
-                definitions(), context.instance, project, config.until, config.folds
+                definitions(), context.instance, project, config.until, config.folds, context.run
             )
         described: dict[str, Any] = {"runs_launched": outcome.runs}
         described["set_aside"] = metadata.table([{"file": file} for file in outcome.set_aside])

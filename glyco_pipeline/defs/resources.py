@@ -12,7 +12,7 @@ from typing import Annotated, Any, Literal, Union, get_args, get_origin
 import dagster as dg
 from pydantic import BaseModel
 
-from glyco_pipeline.defs.history import LAUNCH_TAG, showing_alive
+from glyco_pipeline.defs.history import is_the_drivers, showing_alive
 from glyco_pipeline.errors import GlycoError
 from glyco_pipeline.settings.loading import AllSettings, parse_settings
 from glyco_pipeline.settings.project import Project, recall_project
@@ -127,7 +127,7 @@ def glyco_resource(root: Path) -> dg.ResourceDefinition:
         assert context.log and context.run
         home = create_home(root)
         alive: AbstractContextManager[None] = showing_alive(home, context.run.run_id)
-        if LAUNCH_TAG in context.run.tags:  # on a worker, for a process that shows it itself
+        if is_the_drivers(context.run):  # which holds the lock itself, perhaps on another host
             alive = nullcontext()
             if context.run.is_finished:
                 raise GlycoError("this step waited in the queue until its run was given up")

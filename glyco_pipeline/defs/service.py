@@ -1,6 +1,7 @@
 """`glyco ui`: Dagster's webserver and daemon, and the reports, on loopback."""
 
 import os
+import re
 import signal
 import socket
 import subprocess
@@ -9,10 +10,10 @@ import threading
 from http import HTTPStatus
 from http.server import BaseHTTPRequestHandler, ThreadingHTTPServer
 
+from glyco_pipeline.defs.own_runs import LOCATION
 from glyco_pipeline.errors import InputError
 from glyco_pipeline.settings.project import Project
-from glyco_pipeline.store.home import OVERVIEW, Home
-from glyco_pipeline.studies import STUDIES
+from glyco_pipeline.store.home import Home
 
 LOOPBACK = "127.0.0.1"
 
@@ -27,7 +28,7 @@ def report_server(home: Home, port: int) -> ThreadingHTTPServer:
             if self.headers.get("Host", "").partition(":")[0] not in (LOOPBACK, "localhost"):
                 self.send_error(HTTPStatus.FORBIDDEN)
             elif (
-                study not in (*STUDIES, OVERVIEW)
+                not re.fullmatch(r"\w+", study)
                 or not (path := home.report(study) / "index.html").exists()
             ):
                 self.send_error(HTTPStatus.NOT_FOUND, "No such report yet")
@@ -71,7 +72,7 @@ def serve(project: Project, port: int) -> int:
     workspace = home.dagster / "workspace.yaml"
     workspace.write_text(
         "load_from:\n  - python_module:\n      module_name: glyco_pipeline.definitions\n"
-        "      location_name: glyco_pipeline\n"
+        f"      location_name: {LOCATION}\n"
     )
     command = [sys.executable, "-m", "dagster", "dev", "-w", str(workspace)]
     command += ["--host", LOOPBACK, "--port", str(port), "--log-level", "warning"]

@@ -1,4 +1,7 @@
+import ast
 import shutil
+from graphlib import TopologicalSorter
+from pathlib import Path
 
 import dagster as dg
 import pytest
@@ -77,6 +80,46 @@ def test_the_schedule_is_weekly_and_fires_only_on_changed_data(site, instance):
     assert (
         build_definitions(site.home).resolve_schedule_def("retrain").cron_schedule == "30 1 * * *"
     )
+
+
+def test_each_run_is_listed_under_its_job_and_names_its_cause_and_parent(site, instance):
+    by_hand = instance.get_runs()
+    assert {run.tags["user"] for run in by_hand} == {"glyco run"}
+
+    site.add_patients(4)
+    job = build_definitions(site.home).resolve_job_def("run_pipeline")
+    parent = job.execute_in_process(
+        {"ops": {"pipeline": {"config": {"until": "windows"}}}},
+        instance,
+        tags={"dagster/schedule_name": "retrain"},
+    )
+    children = instance.get_runs(dg.RunsFilter(tags={"glyco/parent_run": parent.run_id}))
+    assert len(children) == instance.get_runs_count() - len(by_hand) - 1 == 4
+    for run in children:
+        assert run.tags["dagster/schedule_name"] == "retrain"
+        assert "user" not in run.tags  # the UI would show that instead
+        events = instance.all_logs(run.run_id, dg.DagsterEventType.ENGINE_EVENT)
+        link = events[0].dagster_event.engine_event_data.metadata["parent_run"]
+        assert link == dg.MetadataValue.dagster_run(parent.run_id)
+
+    # The Jobs page asks by this tag, and the Overview drops runs without an origin.
+    listed = dg.RunsFilter(tags={".dagster/repository": "__repository__@glyco_pipeline"})
+    assert instance.get_runs(listed) == children + by_hand
+    assert all(run.remote_job_origin.job_name == run.job_name for run in children + by_hand)
+
+
+def test_the_modules_of_defs_import_each_other_in_no_circle():
+    imports = {
+        path.stem: {
+            name
+            for node in ast.walk(ast.parse(path.read_text()))
+            if isinstance(node, ast.ImportFrom) and node.module.startswith("glyco_pipeline.defs")
+            for name in node.module.split(".")[2:] or [alias.name for alias in node.names]
+        }
+        for path in Path(automation.__file__).parent.glob("*.py")
+    }
+    order = list(TopologicalSorter(imports).static_order())  # raises on a circle
+    assert order.index("celery_runs") < order.index("driver") < order.index("build")
 
 
 def test_an_unattended_run_waits_while_a_file_grows(site, monkeypatch):
