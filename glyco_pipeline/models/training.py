@@ -1,4 +1,4 @@
-"""Adam with early stopping, and prediction.
+"""The one training loop, which is Adam with or without early stopping, and prediction.
 
 The compiled functions take the weights as arguments and keep no state. One compilation, which
 costs seconds, then serves every model and fold of the same shape.
@@ -6,10 +6,10 @@ costs seconds, then serves every model and fold of the same shape.
 
 import logging
 import time
-from collections.abc import Callable, Iterable, Iterator
-from dataclasses import dataclass, replace
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from dataclasses import dataclass
 from functools import cache
-from typing import Any, Protocol, TypeVar
+from typing import Any, Protocol, TypeVar, runtime_checkable
 
 import numpy as np
 from joblib import Parallel, cpu_count, delayed
@@ -23,6 +23,7 @@ _BETA_1, _BETA_2, _EPSILON = 0.9, 0.999, 1e-7  # Keras's defaults
 _PREDICTION_BATCH = 512
 _LOG_EVERY_SECONDS = 20
 _THREADS = 6  # each holds its own samples
+Curve = list[dict[str, float]]
 Job = TypeVar("Job")
 Trained = TypeVar("Trained")
 log = logging.getLogger(__name__)
@@ -42,6 +43,16 @@ class Network(Protocol):
         """[batch, outputs]: log odds, or the value of a forecast. `noise` turns dropout on."""
 
 
+@runtime_checkable
+class Regularized(Protocol):
+    """A network in which training is more than following the loss's gradient."""
+
+    def training_pass(self, weights: dict[str, Any], inputs: Any, noise: Any) -> Any:
+        """The logits, a penalty to add to the loss, and weights that the pass itself has moved."""
+
+    def constrained(self, weights: dict[str, Any]) -> dict[str, Any]: ...
+
+
 @dataclass(frozen=True)
 class Samples:
     inputs: np.ndarray  # [windows, steps, features]
@@ -58,28 +69,33 @@ class Samples:
         return chosen, (weights / weights.mean()).astype(np.float32)
 
 
-def _mean_of_rows(losses: Any, weighting: Any) -> Any:
+def mean_of_rows(losses: Any, weighting: Any) -> Any:
     """Summed over the outputs, and averaged over the rows that are not padding."""
     rows = tf.reduce_sum(tf.cast(weighting > 0, tf.float32))
     return tf.reduce_sum(losses * weighting[:, None]) / rows
 
 
 def cross_entropy(logits: Any, labels: Any, weighting: Any, weights: Any) -> Any:
-    return _mean_of_rows(tf.nn.softplus(logits) - tf.cast(labels, tf.float32) * logits, weighting)
+    return mean_of_rows(tf.nn.softplus(logits) - tf.cast(labels, tf.float32) * logits, weighting)
 
 
 def root_mean_square(outputs: Any, labels: Any, weighting: Any, weights: Any) -> Any:
-    return tf.sqrt(_mean_of_rows((outputs - labels) ** 2, weighting) + _EPSILON**2)
+    return tf.sqrt(mean_of_rows((outputs - labels) ** 2, weighting) + _EPSILON**2)
 
 
 @dataclass(frozen=True)
 class Schedule:
-    learning_rate: float
+    learning_rate: float | Sequence[float]  # the first epoch's, or one for each
     batch_size: int
     max_epochs: int
-    patience: int
+    patience: float = np.inf  # epochs without a gain on the validation samples
     loss: Callable[..., Any] = cross_entropy
     decay: float = 1  # of the learning rate, from one epoch to the next
+
+    def rates(self) -> Sequence[float]:
+        if isinstance(self.learning_rate, int | float):
+            return np.cumprod([self.learning_rate, *[self.decay] * (self.max_epochs - 1)]).tolist()
+        return self.learning_rate[: self.max_epochs]
 
 
 @cache
@@ -88,7 +104,11 @@ def compiled_step(network: Network, loss_of: Callable[..., Any]) -> Callable[...
         weights, mean, square, count = state
         with tf.GradientTape() as tape:
             tape.watch(weights)
-            loss = loss_of(network.logits(weights, inputs, noise), labels, weighting, weights)
+            if isinstance(network, Regularized):
+                logits, penalty, moved = network.training_pass(weights, inputs, noise)
+                loss = loss_of(logits, labels, weighting, weights) + penalty
+            else:
+                loss = loss_of(network.logits(weights, inputs, noise), labels, weighting, weights)
         slope = tape.gradient(loss, weights, unconnected_gradients="zero")
         count += 1
         rate *= tf.sqrt(1 - _BETA_2**count) / (1 - _BETA_1**count)
@@ -98,6 +118,8 @@ def compiled_step(network: Network, loss_of: Callable[..., Any]) -> Callable[...
             key: weights[key] - rate * mean[key] / (tf.sqrt(square[key]) + _EPSILON)
             for key in slope
         }
+        if isinstance(network, Regularized):
+            weights = network.constrained(weights) | moved
         return (weights, mean, square, count), loss
 
     return tf.function(step, jit_compile=True, autograph=False)
@@ -143,20 +165,23 @@ def run_epoch(
     samples: Samples,
     schedule: Schedule,
     rng: np.random.Generator,
+    epoch: int = 1,
 ) -> tuple[Any, float]:
     """One pass over a fresh draw of the samples: the new state and the mean loss."""
     step, size = compiled_step(network, schedule.loss), schedule.batch_size
     chosen, weighting = samples.draw(rng)
     noise_size = size * network.noise_size(samples.inputs.shape[1])
-    rate = tf.constant(schedule.learning_rate)
+    rate = tf.constant(schedule.rates()[epoch - 1], tf.float32)
     total = 0.0
     for start in range(0, len(chosen), size):
-        rows = chosen[start : start + size]
+        # The last batch is filled with real rows of no weight: zeros would upset a batch norm.
+        rows = chosen.take(np.arange(start, start + size), mode="wrap")
+        shares = weighting[start : start + size]
         # Raw bits from NumPy are far cheaper than XLA's generator on a CPU.
         noise = rng.bit_generator.random_raw(noise_size // 4 + 1).view(np.uint16)[:noise_size]
-        batch = (samples.inputs[rows], samples.labels[rows], weighting[start : start + size])
-        state, loss = step(state, *(_padded(part, size) for part in batch), noise, rate)
-        total += float(loss) * len(rows)
+        batch = samples.inputs[rows], samples.labels[rows], _padded(shares, size)
+        state, loss = step(state, *batch, noise, rate)
+        total += float(loss) * len(shares)
     return state, total / len(chosen)
 
 
@@ -173,32 +198,43 @@ def side_by_side(train: Callable[[Job], Trained], jobs: Iterable[Job]) -> Iterat
     return threads(delayed(train)(job) for job in jobs)
 
 
+def _validation_loss(
+    network: Network, validation: Samples, schedule: Schedule, rng: np.random.Generator
+) -> Callable[[Weights], float]:
+    held, weighting = validation.draw(rng)  # drawn once, so that epochs are comparable
+    inputs, labels = validation.inputs[held], validation.labels[held]
+    return lambda weights: float(
+        schedule.loss(outputs(network, weights, inputs), labels, weighting, weights)
+    )
+
+
 def fit(
     network: Network,
-    training: Samples,
-    validation: Samples,
+    training: Samples | Callable[[np.random.Generator], Samples],
+    validation: Samples | None,
     schedule: Schedule,
     rng: np.random.Generator,
     start: Weights | None = None,
-) -> tuple[Weights, list[dict[str, float]]]:
+) -> tuple[Weights, Curve]:
     """The weights of the epoch with the least validation loss, and the learning curve.
 
     Given `start`, training goes on from there, and returns it if no epoch improves on it.
+    Without `validation`, every epoch is run and the last weights are returned, even if diverged.
+    A function as `training` is asked for new samples before each epoch.
     """
     state = initial_state(start or network.initial_weights(rng))
-    held, weighting = validation.draw(rng)  # drawn once, so that epochs are comparable
-    inputs, labels = validation.inputs[held], validation.labels[held]
-
-    def validation_loss(weights: Weights) -> float:
-        return float(schedule.loss(outputs(network, weights, inputs), labels, weighting, weights))
-
-    best_weights, best_loss, best_epoch = start, validation_loss(start) if start else np.inf, 0
-    curve, last_logged = [], time.monotonic()
-    for epoch in range(1, schedule.max_epochs + 1):
-        state, training_loss = run_epoch(network, state, training, schedule, rng)
-        schedule = replace(schedule, learning_rate=schedule.learning_rate * schedule.decay)
+    judge = _validation_loss(network, validation, schedule, rng) if validation else None
+    best_weights, best_loss, best_epoch = start, judge(start) if judge and start else np.inf, 0
+    curve: Curve = []
+    last_logged = time.monotonic()
+    for epoch in range(1, len(schedule.rates()) + 1):
+        samples = training(rng) if callable(training) else training
+        state, training_loss = run_epoch(network, state, samples, schedule, rng, epoch)
+        if judge is None:
+            curve.append({"epoch": epoch, "training_loss": training_loss})
+            continue
         weights = weights_of(state)
-        if not np.isfinite(loss := validation_loss(weights)):
+        if not np.isfinite(loss := judge(weights)):
             break
         curve.append({"epoch": epoch, "training_loss": training_loss, "validation_loss": loss})
         if time.monotonic() - last_logged > _LOG_EVERY_SECONDS:
@@ -208,6 +244,8 @@ def fit(
             best_weights, best_loss, best_epoch = weights, loss, epoch
         if epoch - best_epoch >= schedule.patience:
             break
+    if judge is None:
+        return weights_of(state), curve
     if best_weights is None:
         raise GlycoError("training diverged in its first epoch; lower learning_rate")
     return best_weights, curve
