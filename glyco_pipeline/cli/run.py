@@ -46,6 +46,8 @@ def _run(
             f"Done, with {len(outcome.set_aside)} file(s) or patient(s) set aside.", err=True
         )
     click.echo(f"Warehouse: {project.home.public_warehouse}")
+    if outcome.cohort:
+        click.echo(f"Cohort: {outcome.cohort}")
     if outcome.overview:
         click.echo(f"Overview: {outcome.overview}")
     for report in outcome.reports.values():
@@ -63,7 +65,7 @@ def _run(
 )
 @click.option(
     "--until",
-    type=click.Choice(["windows", "report", "production"]),
+    type=click.Choice(["windows", "cohort", "report", "production"]),
     default="production",
     show_default=True,
     help="The last stage to bring up to date.",

@@ -34,7 +34,7 @@ def new_data_sensor(root: Path, job: dg.JobDefinition, service: Service) -> dg.S
         job=job,
         minimum_interval_seconds=service.poll_seconds,
         default_status=dg.DefaultSensorStatus.RUNNING,
-        description="Prepares the patients whose files were added, changed or removed.",
+        description="Prepares the patients whose files have changed, and the cohort report.",
     )
     def new_data(context: dg.SensorEvaluationContext) -> dg.RunRequest | dg.SkipReason:
         project = recall_project(Home(root))
@@ -48,7 +48,7 @@ def new_data_sensor(root: Path, job: dg.JobDefinition, service: Service) -> dg.S
             context.update_cursor(json.dumps(cursor | {"seen": seen, "since": time()}))
         elif time() - cursor["since"] >= project.settings.service.settle_seconds:
             context.update_cursor(json.dumps(cursor | {"launched": seen}))
-            return _pipeline_request(until="windows", settled_snapshot=seen)
+            return _pipeline_request(until="cohort", settled_snapshot=seen)
         return dg.SkipReason("Waiting for the files to stop changing.")
 
     return new_data

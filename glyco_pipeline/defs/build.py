@@ -35,6 +35,7 @@ def build_definitions(root: Path, executor: dg.ExecutorDefinition | None = None)
             cohort_assets.doses,
             cohort_assets.physiology,
             cohort_assets.warehouse_assets(studies),
+            cohort_assets.cohort,
             study_assets.overview,
             *(a for study in studies.values() for a in study_assets.evaluation_assets(study)),
             *(a for study in studies.values() for a in study_assets.production_assets(study)),

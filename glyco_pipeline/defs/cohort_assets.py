@@ -1,4 +1,4 @@
-"""The assets that all studies share: from raw files to the warehouse."""
+"""The assets that all studies share: from raw files to the warehouse and the cohort report."""
 
 from collections.abc import Callable, Iterator, Mapping
 from contextlib import suppress
@@ -15,6 +15,7 @@ from glyco_pipeline.prepare.patient import PREPARED_TABLES
 from glyco_pipeline.readers.recording import RECORDING_TABLES
 from glyco_pipeline.settings.project import Project
 from glyco_pipeline.steps.clinical import clinical_step
+from glyco_pipeline.steps.cohort import cohort_step
 from glyco_pipeline.steps.extra_tables import doses_step, physiology_step
 from glyco_pipeline.steps.folds import plan_folds
 from glyco_pipeline.steps.manifest import manifest_step, patient_files, set_aside_files
@@ -221,3 +222,13 @@ def warehouse_assets(studies: Mapping[str, Study]) -> dg.AssetsDefinition:
                 yield metadata.result(stamp, project.home.public_warehouse, described, name)
 
     return warehouse
+
+
+@dg.asset(deps=list(PREPARED_TABLES), group_name="warehouse", kinds={"python"})
+def cohort(
+    context: dg.AssetExecutionContext, glyco: dg.ResourceParam[Glyco]
+) -> dg.MaterializeResult:
+    """The cohort report: who is in the data, wear, and the consensus metrics. Needs no training."""
+    project = glyco.project()
+    stamp, folder = metadata.make(context, project, lambda: cohort_step(project))
+    return metadata.page_result(project, stamp, folder)

@@ -27,6 +27,7 @@ from glyco_pipeline.settings.project import Project
 from glyco_pipeline.steps import folds as fold_steps
 from glyco_pipeline.steps import production, results, study_data
 from glyco_pipeline.steps.clinical import clinical_step
+from glyco_pipeline.steps.cohort import cohort_step
 from glyco_pipeline.steps.extra_tables import EXTRA_STEPS
 from glyco_pipeline.steps.manifest import manifest_step, read_manifest, set_aside_files
 from glyco_pipeline.steps.overview import comparable_reports, overview_step
@@ -34,7 +35,7 @@ from glyco_pipeline.steps.patients import prepared_step, recording_step
 from glyco_pipeline.steps.validation import require_published
 from glyco_pipeline.steps.warehouse import included_patients, warehouse_step
 from glyco_pipeline.store.artifacts import OutOfDate, Step, fingerprint
-from glyco_pipeline.store.home import OVERVIEW, Home, partition_key
+from glyco_pipeline.store.home import COHORT, OVERVIEW, Home, partition_key
 from glyco_pipeline.store.registry import Registry
 from glyco_pipeline.studies import STUDIES
 from glyco_pipeline.studies.base import Study
@@ -47,6 +48,7 @@ class Outcome:
     runs: int = 0
     set_aside: list[str] = field(default_factory=list)
     reports: dict[str, Path] = field(default_factory=dict)
+    cohort: Path | None = None
     overview: Path | None = None
 
 
@@ -152,8 +154,13 @@ class Driver:
         for patient, row in step.require().details["patients"].items():
             if row["is_valid"] and not row["is_included"]:
                 log.warning("Patient %s is left out: %s", patient, row["exclusion_reason"])
-        if not included_patients(step.require()):
-            raise InputError("no patient has a usable period")
+
+    def describe_cohort(self) -> None:
+        step = cohort_step(self.project)
+        if not self._is_done(step, COHORT, after=self._position("windows")):
+            self._launch("write_cohort_report")
+            log.info("Cohort report: %s", step.folder / "index.html")
+        self.outcome.cohort = step.folder / "index.html"
 
     def _make_extra_tables(self, study: Study) -> None:
         project = self.project
@@ -240,7 +247,7 @@ def run_pipeline(
     folds: Sequence[str] = (),
     parent: dg.DagsterRun | None = None,
 ) -> Outcome:
-    """Call it inside `exclusive`. `until` is windows, report or production.
+    """Call it inside `exclusive`. `until` is windows, cohort, report or production.
 
     `parent` is the run that this is called from, unless that is the command line.
     """
@@ -249,15 +256,20 @@ def run_pipeline(
     with pooled_sqlite(), launcher(definitions, instance, project, parent) as launch:
         driver = Driver(launch, instance, project, studies)
         driver.prepare()
-        unfit = []
-        for study in (studies[name] for name in project.settings.studies if until != "windows"):
+        if until != "windows":
+            driver.describe_cohort()
+        # The cohort report shows why nobody is usable, so it is made all the same.
+        if until != "cohort" and not included_patients(warehouse_step(project).require()):
+            raise InputError("no patient has a usable period")
+        unfit, trains = [], until in ("report", "production")
+        for study in (studies[name] for name in project.settings.studies if trains):
             try:
                 driver.evaluate(study, folds)
                 if until == "production":
                     driver.release(study)
             except InputError as error:  # data that does not suit one study may suit the next
                 unfit.append(f"{study.name}: {error}")
-        if until != "windows":
+        if trains:
             driver.compare_studies()
     if unfit:
         for report in driver.outcome.reports.values():

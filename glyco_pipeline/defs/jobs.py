@@ -30,6 +30,7 @@ def stage_jobs(studies: Iterable[str]) -> list[Any]:
         "read_clinical_file": [dg.AssetKey("clinical")],
         "prepare_patient": [dg.AssetKey("recordings"), dg.AssetKey("prepared")],
         **{f"make_{name}": [dg.AssetKey(name)] for name in EXTRA_STEPS},
+        "write_cohort_report": [dg.AssetKey("cohort")],
         "write_overview": [dg.AssetKey("overview")],
         "build_warehouse": [dg.AssetKey(name) for name in PREPARED_TABLES],
     }
@@ -43,7 +44,7 @@ def stage_jobs(studies: Iterable[str]) -> list[Any]:
 
 
 class PipelineConfig(dg.Config):
-    until: Literal["windows", "report", "production"] = Field(
+    until: Literal["windows", "cohort", "report", "production"] = Field(
         default="production", description="The last stage to bring up to date."
     )
     folds: list[str] = Field(default=[], description="Train only these folds. Empty means all.")

@@ -10,6 +10,8 @@ import dagster as dg
 import pandas as pd
 from PIL import Image
 
+from glyco_pipeline.reports.blocks import DISCLAIMER
+from glyco_pipeline.reports.model_card import markdown_text
 from glyco_pipeline.settings.project import Project
 from glyco_pipeline.store import contracts
 from glyco_pipeline.store.artifacts import Stamp, Step, ensure
@@ -84,6 +86,20 @@ def result(
     return dg.MaterializeResult(
         asset_key=key, data_version=dg.DataVersion(stamp.version), metadata=extra | lineage
     )
+
+
+def page_result(project: Project, stamp: Stamp, folder: Path) -> dg.MaterializeResult:
+    """The materialization of a report, with its link and its highlights."""
+    page, port = stamp.details, project.settings.service.report_port
+    paragraphs = [*page["notices"], *page["verdict"], DISCLAIMER]
+    described = {
+        "open_report": dg.MetadataValue.url(f"http://127.0.0.1:{port}/{folder.name}/index.html"),
+        "report_file": dg.MetadataValue.path(folder / "index.html"),
+        "verdict": dg.MetadataValue.md("\n\n".join(map(markdown_text, paragraphs))),
+        **{name: table(rows) for name, rows in page["tables"].items()},
+        **{name: picture(folder / path) for name, path in page["figures"].items()},
+    }
+    return result(stamp, folder, described)
 
 
 def make(

@@ -1,7 +1,6 @@
 """The same seven assets for every study, and the overview of them all."""
 
 from functools import partial
-from pathlib import Path
 from typing import Any
 
 import dagster as dg
@@ -12,13 +11,11 @@ from glyco_pipeline.defs.resources import Glyco
 from glyco_pipeline.prepare.patient import PREPARED_TABLES
 from glyco_pipeline.prepare.splits import Fold
 from glyco_pipeline.readers.files import POOLED_ID
-from glyco_pipeline.reports.blocks import DISCLAIMER
-from glyco_pipeline.reports.model_card import markdown_text
 from glyco_pipeline.settings.project import Project
 from glyco_pipeline.steps import folds as fold_steps
 from glyco_pipeline.steps import production, results
 from glyco_pipeline.steps.overview import overview_step
-from glyco_pipeline.store.artifacts import Stamp, fingerprint
+from glyco_pipeline.store.artifacts import fingerprint
 from glyco_pipeline.store.registry import Registry
 from glyco_pipeline.store.tables import read_frame
 from glyco_pipeline.studies import STUDIES
@@ -38,24 +35,12 @@ def _asset(study: Study, **options: Any) -> Any:
     return dg.asset(key_prefix=study.name, group_name=study.name, code_version=version, **options)
 
 
-def _describe_page(project: Project, stamp: Stamp, folder: Path) -> dict[str, Any]:
-    page, port = stamp.details, project.settings.service.report_port
-    paragraphs = [*page["notices"], *page["verdict"], DISCLAIMER]
-    return {
-        "open_report": dg.MetadataValue.url(f"http://127.0.0.1:{port}/{folder.name}"),
-        "report_file": dg.MetadataValue.path(folder / "index.html"),
-        "verdict": dg.MetadataValue.md("\n\n".join(map(markdown_text, paragraphs))),
-        **{name: metadata.table(rows) for name, rows in page["tables"].items()},
-        **{name: metadata.picture(folder / path) for name, path in page["figures"].items()},
-    }
-
-
 @dg.asset(deps=[dg.AssetKey([name, "report"]) for name in STUDIES], group_name="overview")
 def overview(context: Context, glyco: Resource) -> dg.MaterializeResult:
     """The studies that have been run, side by side on the same episodes."""
     project = glyco.project()
     stamp, folder = metadata.make(context, project, partial(overview_step, project))
-    return metadata.result(stamp, folder, _describe_page(project, stamp, folder))
+    return metadata.page_result(project, stamp, folder)
 
 
 def evaluation_assets(study: Study) -> list[dg.AssetsDefinition]:
@@ -123,7 +108,7 @@ def evaluation_assets(study: Study) -> list[dg.AssetsDefinition]:
         stamp, folder = metadata.make(
             context, project, partial(results.report_step, project, study)
         )
-        return metadata.result(stamp, folder, _describe_page(project, stamp, folder))
+        return metadata.page_result(project, stamp, folder)
 
     return [folds, models, predictions, metrics, report]
 

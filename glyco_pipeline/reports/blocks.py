@@ -7,11 +7,12 @@ from typing import Any
 import pandas as pd
 
 from glyco_pipeline.readers.files import POOLED_ID
+from glyco_pipeline.reports.drawings import Drawing
+from glyco_pipeline.reports.units import UNDEFINED
 from glyco_pipeline.settings.sections import EVENTS, Scoring
 from glyco_pipeline.store.warehouse import Cohort
 
 DISCLAIMER = "Research software, not a medical device. Do not use it to make treatment decisions."
-UNDEFINED = "\N{EN DASH}"
 
 
 @dataclass(frozen=True)
@@ -109,6 +110,10 @@ def number(value: float, style: str = ".3f") -> str:
     return UNDEFINED if pd.isna(value) else format(value, style)
 
 
+def plural(count: int, noun: str, nouns: str | None = None) -> str:
+    return f"{count:,} {noun if count == 1 else nouns or noun + 's'}"
+
+
 @dataclass(frozen=True)
 class Text:
     text: str
@@ -122,6 +127,7 @@ class Table:
     label_columns: int = 1  # the leading columns that are words, not numbers
     key: str | None = None  # a block with a key is also shown in the Dagster UI
     muted: frozenset[int] = frozenset()  # rows that are somebody else's figures
+    is_compact: bool = False  # few columns: not stretched to the page's width
 
 
 @dataclass(frozen=True)
@@ -145,7 +151,7 @@ class Link:
     note: str
 
 
-Block = Text | Table | Figure | Folded | Link
+Block = Text | Table | Figure | Folded | Link | Drawing
 
 
 @dataclass(frozen=True)

@@ -7,6 +7,7 @@ from matplotlib.cm import ScalarMappable
 from matplotlib.colors import LinearSegmentedColormap, Normalize
 
 from glyco_pipeline.reports.blocks import Block, Evidence, Figure, Folded, Table, Text
+from glyco_pipeline.reports.drawings import day_of_recording
 from glyco_pipeline.reports.plotting import BLUE, RED, as_png, new_figure
 
 _MOST_CALENDAR_ROWS = 40
@@ -18,10 +19,7 @@ def _calendar(periods: pd.DataFrame) -> mpl_figure.Figure:
     patients = list(periods["patient_id"].unique())
     figure = new_figure(1.3 + 0.36 * len(patients))
     axis = figure.subplots()
-    # Shifted so that a night, even one that starts after midnight, stands under its own day.
-    midpoint = periods["start_time"] + (periods["end_time"] - periods["start_time"]) / 2
-    date = (midpoint - pd.Timedelta(hours=12) * periods["is_night"].astype(int)).dt.normalize()
-    day = (date - date.groupby(periods["patient_id"]).transform("min")).dt.days.to_numpy() + 1
+    day = day_of_recording(periods) + 1
     row = pd.Index(patients).get_indexer(periods["patient_id"]) + np.where(
         periods["is_night"], 0.21, -0.21
     )

@@ -1,10 +1,11 @@
 """Write a page as one HTML file that loads nothing from anywhere."""
 
 import base64
+from functools import cache
 from pathlib import Path
 from typing import Any
 
-from jinja2 import Environment, PackageLoader, StrictUndefined
+from jinja2 import Environment, PackageLoader, StrictUndefined, Template
 
 from glyco_pipeline.reports.blocks import DISCLAIMER, Evidence, Figure, Page, Table
 from glyco_pipeline.store.warehouse import Cohort
@@ -44,10 +45,8 @@ def write_page(folder: Path, page: Page, evidence: Evidence) -> dict[str, Any]:
     return write_html(folder, page, scope, _notices(evidence), footer)
 
 
-def write_html(
-    folder: Path, page: Page, scope: str, notices: list[str], footer: str
-) -> dict[str, Any]:
-    """Write index.html, and return the highlights that the Dagster UI shows."""
+@cache
+def _template() -> Template:
     environment = Environment(
         loader=PackageLoader("glyco_pipeline.reports"),
         autoescape=True,
@@ -57,17 +56,27 @@ def write_html(
     )
     environment.filters["base64"] = lambda data: base64.b64encode(data).decode()
     environment.filters["kind"] = lambda block: type(block).__name__
-    html = environment.get_template("page.html").render(
+    return environment.get_template("page.html")
+
+
+def render(page: Page, scope: str, notices: list[str], footer: str) -> str:
+    return _template().render(
         page=page, scope=scope, footer=footer, notices=notices, disclaimer=DISCLAIMER
     )
-    (folder / "index.html").write_text(html, encoding="utf-8")
+
+
+def write_html(
+    folder: Path, page: Page, scope: str, notices: list[str], footer: str
+) -> dict[str, Any]:
+    """Write index.html, and return the highlights that the Dagster UI shows."""
+    (folder / "index.html").write_text(render(page, scope, notices, footer), encoding="utf-8")
 
     tables, figures = {}, {}
-    (folder / "figures").mkdir()
     for block in (block for blocks in page.sections.values() for block in blocks):
         if isinstance(block, Table) and block.key:
             tables[block.key] = block.rows
         if isinstance(block, Figure) and block.key:
             figures[block.key] = f"figures/{block.key}.png"
+            (folder / "figures").mkdir(exist_ok=True)
             (folder / figures[block.key]).write_bytes(block.png)
     return {"notices": notices, "verdict": page.verdict, "tables": tables, "figures": figures}

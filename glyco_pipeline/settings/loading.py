@@ -13,6 +13,7 @@ from glyco_pipeline.settings.sections import (
     Folds,
     Preparation,
     Promotion,
+    Reports,
     Scoring,
     Section,
     Service,
@@ -33,6 +34,7 @@ class Settings(Section):
     training: Training = Training()
     scoring: Scoring = Scoring()
     promotion: Promotion = Promotion()
+    reports: Reports = Reports()
     service: Service = Service()
     cluster: Cluster = Cluster()
 

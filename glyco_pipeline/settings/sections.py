@@ -137,6 +137,19 @@ class Promotion(Section):
     )
 
 
+class Reports(Section):
+    """How the pages look. Changing this redraws them, and trains and scores nothing."""
+
+    glucose_unit: Literal["mg/dL", "mmol/L"] = Field(
+        default="mg/dL", description="On the pages only: settings, CSV and Parquet stay in mg/dL."
+    )
+
+    def for_stamp(self) -> dict[str, dict[str, str]]:
+        """Nothing for the defaults, so that a page from before a setting existed stays current."""
+        chosen = self.model_dump(exclude_defaults=True)
+        return {"reports": chosen} if chosen else {}
+
+
 class Service(Section):
     """The sensor, the schedule and the drift check of `glyco ui`."""
 

@@ -13,7 +13,7 @@ from glyco_pipeline.store.atomic import file_identity, sha256
 from glyco_pipeline.store.home import ARTIFACT_FOLDERS, Home
 from glyco_pipeline.store.registry import Registry
 
-_MAIN_KINDS = ("report", "overview", "production_model", "model")
+_MAIN_KINDS = ("cohort_report", "report", "overview", "production_model", "model")
 
 
 def all_artifacts(home: Home) -> Iterator[tuple[Path, Stamp]]:

@@ -6,6 +6,7 @@ from time import sleep
 from glyco_pipeline.errors import GlycoError
 from glyco_pipeline.settings.project import Project
 from glyco_pipeline.steps import production, results
+from glyco_pipeline.steps.cohort import cohort_step
 from glyco_pipeline.steps.manifest import manifest_step
 from glyco_pipeline.store.artifacts import fingerprint
 from glyco_pipeline.store.registry import Registry
@@ -34,6 +35,7 @@ def is_up_to_date(project: Project) -> bool:
     """Whether a full run would train and write nothing. Judged by content, not by file times."""
     try:
         manifest_step(project).require()
+        cohort_step(project).require()
         for study in (STUDIES[name] for name in project.settings.studies):
             report = results.report_step(project, study).require().details
             model = production.production_step(project, study)

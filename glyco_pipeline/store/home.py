@@ -10,7 +10,7 @@ from glyco_pipeline.store.atomic import read_json, write_json
 
 FORMAT_VERSION = 1
 HOME_MARKER = "glyco-home.json"
-OVERVIEW = "overview"  # stands among the studies' reports
+COHORT, OVERVIEW = "cohort", "overview"  # these stand among the studies' reports
 # What a home creates, replaces and deletes. Anything else in its folder is left alone.
 ARTIFACT_FOLDERS = ("cohort", "patients", "studies", "reports", "registry")
 _OWN_NAMES = (*ARTIFACT_FOLDERS, "warehouse.duckdb", "last_run.json", ".staging", ".locks")

@@ -58,7 +58,7 @@ def test_the_lineage_and_rollback_jobs(site):
     with open_instance(open_home(site.home)) as instance:
         audit = definitions.resolve_job_def("audit_lineage").execute_in_process(instance=instance)
         (output,) = (event for event in audit.all_events if event.is_successful_output)
-        assert len(output.step_output_data.metadata["artifacts"].records) == 5
+        assert len(output.step_output_data.metadata["artifacts"].records) == 6
         rollback = definitions.resolve_job_def("rollback")
         assert not rollback.execute_in_process(instance=instance, raise_on_error=False).success
 
@@ -69,6 +69,7 @@ def test_withdrawal_makes_models_stale_and_purge_leaves_no_trace(site):
     assert stale(site) == {
         f"{FOLDS}/sim-01/models",
         f"{FOLDS}/sim-02/models",
+        "reports/cohort",
         "reports/day_night",
         "registry/day_night/v0001",
     }

@@ -42,6 +42,7 @@ def test_the_asset_graph(tmp_path):
     assert graph == {
         "cohort_manifest": "",
         "clinical": "cohort_manifest",
+        "cohort": "periods slots windows",
         "overview": " ".join(["report"] * len(studies)),
         "raw_files": "cohort_manifest",
         "recordings": "raw_files",

@@ -53,7 +53,9 @@ def test_a_home_made_by_the_first_release(empty_site, tmp_path):
         in_the_old_release("predict", recording, "--study", study, "--out", out)
         again = glyco_pipeline.predict(recording, site.home, study=study).predictions
         pd.testing.assert_frame_equal(again, pd.read_parquet(out), atol=1e-5)
-    assert "Everything is up to date" in site.glyco(*run).err
+    before = site.made_by()
+    assert site.glyco(*run).status == 0
+    assert site.remade_since(before) == {"reports/cohort"}
     assert site.glyco("lineage", "--verify").status == 0
     before = site.made_by()
     site.run("--study", "forecast")
