@@ -50,6 +50,7 @@ def test_the_sensor_waits_for_a_growing_file_and_fires_once(site, instance, monk
         "patients/sim-04/recording",
         "patients/sim-04/prepared",
         "cohort/warehouse",
+        "reports/cohort",
     }
     prepared = instance.get_runs(dg.RunsFilter(job_name="prepare_patient"))
     assert len(prepared) == 4

@@ -110,6 +110,7 @@ def test_the_clinical_file_is_in_the_lineage_of_what_used_it(nights):
         file.write("stranger,50,f,7\n")
     records = json.loads(nights.glyco("lineage", "--json").out)
     assert {one["artifact"] for one in records if one["is_stale"]} == {
+        "reports/cohort",
         "reports/night_features",
         *(f"studies/night_features/fast/sim-0{number}/models" for number in (1, 2, 3)),
     }
