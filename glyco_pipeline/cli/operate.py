@@ -94,6 +94,13 @@ def _registry(home: Path, study: str) -> "Registry":
     return Registry(open_home(home), study)
 
 
+def _show_promoted(registry: "Registry") -> None:
+    from glyco_pipeline.steps.front_page import write_front_page
+
+    write_front_page(registry.home)
+    click.echo(f"Promoted: {registry.promoted()}")
+
+
 @click.command()
 @options.home
 @options.study
@@ -131,8 +138,9 @@ def models(home: Path, study: str, as_json: bool) -> None:
 @click.option("--reason", required=True, help="Recorded with the promotion.")
 def promote(version: str, home: Path, study: str, reason: str) -> None:
     """Promote a registered VERSION by hand, whatever its score."""
-    _registry(home, study).promote(version, f"by hand: {reason}")
-    click.echo(f"Promoted: {version}")
+    registry = _registry(home, study)
+    registry.promote(version, f"by hand: {reason}")
+    _show_promoted(registry)
 
 
 @click.command()
@@ -141,7 +149,9 @@ def promote(version: str, home: Path, study: str, reason: str) -> None:
 @click.option("--reason", default="rolled back by hand", help="Recorded with the rollback.")
 def rollback(home: Path, study: str, reason: str) -> None:
     """Return to the model that was promoted before the current one."""
-    click.echo(f"Promoted: {_registry(home, study).roll_back(reason)}")
+    registry = _registry(home, study)
+    registry.roll_back(reason)
+    _show_promoted(registry)
 
 
 @click.command()

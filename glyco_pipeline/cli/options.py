@@ -24,6 +24,12 @@ clinical = click.option(
     type=click.Path(exists=True, dir_okay=False, path_type=Path),
     help="A CSV of facts about patients, one row each.",
 )
+verbose = click.option(
+    "--verbose", "-v", is_flag=True, help="Also show each patient, fold and epoch."
+)
+open_page = click.option(
+    "--open", "open_page", is_flag=True, help="Open the front page in a browser at the end."
+)
 as_json = click.option("--json", "as_json", is_flag=True, help="Print JSON.")
 
 

@@ -2,14 +2,34 @@
 
 import sys
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import click
 
 from glyco_pipeline.cli import options
 from glyco_pipeline.errors import InputError
 
+if TYPE_CHECKING:
+    from glyco_pipeline.defs.driver import Outcome
+    from glyco_pipeline.defs.progress import Progress
+    from glyco_pipeline.settings.project import Project
+
 _DEMO_PATIENTS, _DEMO_DAYS = 4, 21
+
+
+def _drive(
+    project: "Project", until: str, folds: tuple[str, ...], progress: "Progress"
+) -> "Outcome":
+    from glyco_pipeline.defs import driver, history
+    from glyco_pipeline.defs.build import build_definitions
+
+    with (
+        driver.exclusive(project.home, wait=False),
+        history.open_instance(project.home, project.settings.cluster.is_chosen) as instance,
+    ):
+        project.remember()
+        definitions = build_definitions(project.home.root)
+        return driver.run_pipeline(definitions, instance, project, until, folds, progress=progress)
 
 
 def _run(
@@ -19,6 +39,9 @@ def _run(
     clinical: Path | None,
     until: str = "production",
     folds: tuple[str, ...] = (),
+    *,
+    verbose: bool,
+    open_page: bool,
 ) -> None:
     from glyco_pipeline.readers.files import find_files
     from glyco_pipeline.settings.loading import parse_settings
@@ -31,27 +54,19 @@ def _run(
         raise InputError(f"no usable recording in {raw}: it holds no files")
     project = Project(create_home(root), raw.resolve(), settings, clinical and clinical.resolve())
 
-    from glyco_pipeline.defs import driver, history
-    from glyco_pipeline.defs.build import build_definitions
+    from glyco_pipeline.cli import display
 
-    with (
-        driver.exclusive(project.home, wait=False),
-        history.open_instance(project.home, settings.cluster.is_chosen) as instance,
-    ):
-        project.remember()
-        definitions = build_definitions(project.home.root)
-        outcome = driver.run_pipeline(definitions, instance, project, until, folds)
-    if outcome.set_aside:
-        click.echo(
-            f"Done, with {len(outcome.set_aside)} file(s) or patient(s) set aside.", err=True
-        )
-    click.echo(f"Warehouse: {project.home.public_warehouse}")
-    if outcome.cohort:
-        click.echo(f"Cohort: {outcome.cohort}")
-    if outcome.overview:
-        click.echo(f"Overview: {outcome.overview}")
-    for report in outcome.reports.values():
-        click.echo(f"Report: {report}")
+    try:
+        with display.showing_progress(verbose) as progress:
+            outcome = _drive(project, until, folds, progress)
+    except BaseException as error:
+        if not display.is_interruption(error):
+            raise
+        display.echo_interruption(root)
+        sys.exit(1)
+    display.echo_outcome(outcome, project.home)
+    if open_page:
+        display.open_front_page(project.home)
     sys.exit(options.EXIT_SET_ASIDE if outcome.set_aside else 0)
 
 
@@ -72,6 +87,11 @@ def _run(
 )
 @options.clinical
 @options.config
+@click.option(
+    "--same-settings", is_flag=True, help="Start from the last run's settings and clinical file."
+)
+@options.verbose
+@options.open_page
 def run(
     raw: Path,
     home: Path,
@@ -81,26 +101,33 @@ def run(
     until: str,
     clinical: Path | None,
     config: Path | None,
+    same_settings: bool,
+    verbose: bool,
+    open_page: bool,
 ) -> None:
     """Make whatever is missing or out of date from the files in RAW."""
-    from glyco_pipeline.settings.loading import read_config
+    from glyco_pipeline.settings.loading import parse_settings, read_config
 
     flags = {"studies": list(studies), "profile": profile}
-    _run(
-        raw,
-        home,
-        read_config(config) | {k: v for k, v in flags.items() if v},
-        clinical,
-        until,
-        folds,
-    )
+    given = read_config(config) | {k: v for k, v in flags.items() if v}
+    if same_settings:
+        last = options.existing_project(home)
+        given, clinical = (
+            parse_settings(last.settings.given(), given).given(),
+            clinical or last.clinical,
+        )
+    _run(raw, home, given, clinical, until, folds, verbose=verbose, open_page=open_page)
 
 
 @click.command()
 @click.option("--home", type=options.PATH, default="glyco-demo", show_default=True)
 @options.studies
 @options.config
-def demo(home: Path, studies: tuple[str, ...], config: Path | None) -> None:
+@options.verbose
+@options.open_page
+def demo(
+    home: Path, studies: tuple[str, ...], config: Path | None, verbose: bool, open_page: bool
+) -> None:
     """Simulate a small cohort and run the main job on it."""
     from glyco_pipeline.physiology.demo_cohort import write_clinical, write_cohort
     from glyco_pipeline.settings.loading import read_config
@@ -115,7 +142,8 @@ def demo(home: Path, studies: tuple[str, ...], config: Path | None) -> None:
     write_cohort(raw, _DEMO_PATIENTS, _DEMO_DAYS)
     clinical = target.root / "simulated-clinical.csv"
     write_clinical(clinical, _DEMO_PATIENTS)
-    _run(raw, home, given | ({"studies": list(studies)} if studies else {}), clinical)
+    given |= {"studies": list(studies)} if studies else {}
+    _run(raw, home, given, clinical, verbose=verbose, open_page=open_page)
 
 
 @click.command()

@@ -20,18 +20,21 @@ from joblib import Parallel, delayed
 from glyco_pipeline.defs.history import close_dead_runs, last_materialization
 from glyco_pipeline.defs.launching import launcher
 from glyco_pipeline.defs.own_runs import Launch
+from glyco_pipeline.defs.progress import Progress, news
 from glyco_pipeline.defs.sqlite_pool import pooled_sqlite
 from glyco_pipeline.errors import GlycoError, InputError
 from glyco_pipeline.prepare.splits import Fold
+from glyco_pipeline.reports.blocks import plural
 from glyco_pipeline.settings.project import Project
 from glyco_pipeline.steps import folds as fold_steps
 from glyco_pipeline.steps import production, results, study_data
 from glyco_pipeline.steps.clinical import clinical_step
 from glyco_pipeline.steps.cohort import cohort_step
 from glyco_pipeline.steps.extra_tables import EXTRA_STEPS
+from glyco_pipeline.steps.front_page import write_front_page
 from glyco_pipeline.steps.manifest import manifest_step, read_manifest, set_aside_files
 from glyco_pipeline.steps.overview import comparable_reports, overview_step
-from glyco_pipeline.steps.patients import prepared_step, recording_step
+from glyco_pipeline.steps.patients import prepared_step, reading_warnings, recording_step
 from glyco_pipeline.steps.validation import require_published
 from glyco_pipeline.steps.warehouse import included_patients, warehouse_step
 from glyco_pipeline.store.artifacts import OutOfDate, Step, fingerprint
@@ -41,6 +44,7 @@ from glyco_pipeline.studies import STUDIES
 from glyco_pipeline.studies.base import Study
 
 log = logging.getLogger(__name__)
+_MOST_READING_WARNINGS = 10  # shown without --verbose
 
 
 @dataclass
@@ -72,18 +76,32 @@ class Driver:
     instance: dg.DagsterInstance
     project: Project
     studies: Mapping[str, Study]  # all that the home knows, chosen for this run or not
+    progress: Progress
     outcome: Outcome = field(default_factory=Outcome)
 
     def _launch(self, job: str, partition: str | None = None) -> Any:
         self.outcome.runs += 1
         return self.launch(job, partition)
 
-    def _for_each(self, items: Sequence[Any], work: Callable[[Any, str], None]) -> None:
-        """`work` also gets a label of progress. On a cluster, several items are under way."""
+    def _stage(self, title: str, job: str) -> Any:
+        with self.progress.stage(title):
+            return self._launch(job)
+
+    def _for_each(self, title: str, names: Sequence[str], work: Callable[[str], Any]) -> None:
+        """A stage of the patients or folds that need work. On a cluster, several are under way."""
+        if not names:
+            return
         cluster = self.project.settings.cluster
-        Parallel(
-            cluster.parallel_runs if cluster.is_chosen else 1, backend="threading", batch_size=1
-        )(delayed(work)(item, f"[{number}/{len(items)}]") for number, item in enumerate(items, 1))
+        with self.progress.stage(title, len(names)) as working:
+
+            def shown(name: str) -> None:
+                with working(name):
+                    log.info("%s: %s", title, name)
+                    work(name)
+
+            Parallel(
+                cluster.parallel_runs if cluster.is_chosen else 1, backend="threading", batch_size=1
+            )(map(delayed(shown), names))
 
     def _position(self, *key: str) -> int:
         return last_materialization(self.instance, dg.AssetKey(key))[0]
@@ -93,53 +111,56 @@ class Driver:
         position, version = last_materialization(self.instance, dg.AssetKey(key), partition)
         return step.current() is not None and version == step.version and position > after
 
-    def _prepare_patient(self, patient: str, progress: str) -> None:
+    def _refusal(self, patient: str) -> str | None:
+        stamp = recording_step(self.project, patient).current()
+        if stamp and not stamp.details["refusal"]:
+            stamp = prepared_step(self.project, patient).current()
+        return stamp.details["refusal"] if stamp else None
+
+    def _is_prepared(self, patient: str) -> bool:
         project, key = self.project, partition_key(patient)
-        source = recording_step(project, patient)
-
-        def refusal() -> str | None:
-            stamp = source.current()
-            if stamp and not stamp.details["refusal"]:
-                stamp = prepared_step(project, patient).current()
-            return stamp.details["refusal"] if stamp else None
-
-        is_done = refusal() or (
-            self._is_done(source, "recordings", partition=key)
+        return bool(self._refusal(patient)) or (
+            self._is_done(recording_step(project, patient), "recordings", partition=key)
             and self._is_done(prepared_step(project, patient), "prepared", partition=key)
         )
-        if not is_done:
-            try:
-                self._launch("prepare_patient", key)
-            except dg.Failure:
-                if not refusal():
-                    raise
-            if not refusal():
-                summary = source.require().details["summary"]
-                made = prepared_step(project, patient).require().details
-                log.info(
-                    "%s Patient %s: %s readings, %d of %d periods dropped",
-                    *(progress, patient, f"{summary['readings']:,}"),
-                    *(made["periods_dropped"], made["rows"]["periods"]),
-                )
-                for warning in summary["warnings"]:
-                    log.info("    %s", warning)
-        if cause := refusal():
-            files = ", ".join(source.sources[patient])
-            self.outcome.set_aside.append(f"{files}: patient {patient} {cause}")
+
+    def _prepare_patient(self, patient: str) -> None:
+        try:
+            self._launch("prepare_patient", partition_key(patient))
+        except dg.Failure:
+            if not self._refusal(patient):
+                raise
+            return
+        made = prepared_step(self.project, patient).require().details
+        log.info("  %d of %d periods dropped", made["periods_dropped"], made["rows"]["periods"])
+
+    def _prepare_patients(self, patients: list[str]) -> None:
+        pending = [patient for patient in patients if not self._is_prepared(patient)]
+        title = f"Preparing {plural(len(pending), 'patient')}"
+        self._for_each(title, pending, self._prepare_patient)
+        warnings = reading_warnings(self.project, pending)
+        for number, (patient, warning) in enumerate(warnings):
+            level = logging.WARNING if number < _MOST_READING_WARNINGS else logging.INFO
+            log.log(level, "Patient %s: %s", patient, warning)
+        if len(warnings) > _MOST_READING_WARNINGS:
+            log.warning("The cohort report lists all %d reading warnings", len(warnings))
+        for patient in patients:
+            if cause := self._refusal(patient):
+                files = ", ".join(recording_step(self.project, patient).sources[patient])
+                self.outcome.set_aside.append(f"{files}: patient {patient} {cause}")
 
     def prepare(self) -> None:
         """From the raw folder to the warehouse."""
         project = self.project
         if not self._is_done(manifest_step(project), "cohort_manifest"):
-            log.info("Scanning %s", project.raw)
-            self._launch("scan_raw_folder")
+            self._stage(f"Scanning {project.raw}", "scan_raw_folder")
         manifest = read_manifest(project.home)
         self.outcome.set_aside += map(str, set_aside_files(manifest))
         scanned = self._position("cohort_manifest")
         if not self._is_done(clinical_step(project), "clinical", after=scanned):
             with suppress(dg.Failure):  # a failed contract: the warehouse says so, below
                 self._launch("read_clinical_file")
-        self._for_each(list(manifest.details["patients"]), self._prepare_patient)
+        self._prepare_patients(list(manifest.details["patients"]))
         for patient in manifest.details["without_glucose"]:
             log.warning("Patient %s is left out: no CGM readings", patient)
         for problem in self.outcome.set_aside:
@@ -147,8 +168,8 @@ class Driver:
 
         step, after = warehouse_step(project), max(map(self._position, ("prepared", "clinical")))
         if not self._is_done(step, "windows", after=after):
-            log.info("Building the warehouse")
-            for check in self._launch("build_warehouse").get_asset_check_evaluations():
+            built = self._stage("Building the warehouse", "build_warehouse")
+            for check in built.get_asset_check_evaluations():
                 if not check.passed:
                     log.warning("Check %s: %s", check.check_name, check.description)
         for patient, row in step.require().details["patients"].items():
@@ -158,8 +179,8 @@ class Driver:
     def describe_cohort(self) -> None:
         step = cohort_step(self.project)
         if not self._is_done(step, COHORT, after=self._position("windows")):
-            self._launch("write_cohort_report")
-            log.info("Cohort report: %s", step.folder / "index.html")
+            self._stage("Describing the cohort", "write_cohort_report")
+            news.info("Cohort report: %s", step.folder / "index.html")
         self.outcome.cohort = step.folder / "index.html"
 
     def _make_extra_tables(self, study: Study) -> None:
@@ -168,30 +189,45 @@ class Driver:
         for patient, reason in study_data.left_out(project, study, warehouse).items():
             log.warning("Patient %s is left out of %s: %s", patient, study.name, reason)
 
-        def make_tables(patient: str, progress: str) -> None:
-            for name in study.extra_tables:
-                key, step = partition_key(patient), EXTRA_STEPS[name](project, patient)
-                if not self._is_done(step, name, partition=key):
-                    log.info("%s Making the %s", progress, step.label)
-                    with suppress(dg.Failure):  # a failed contract, which the next line reports
-                        self._launch(f"make_{name}", key)
-                    require_published(step)
+        for name in study.extra_tables:
+            self._make_table(name, study_data.participants(project, study, warehouse))
 
-        self._for_each(study_data.participants(project, study, warehouse), make_tables)
+    def _make_table(self, name: str, patients: list[str]) -> None:
+        def make(patient: str) -> None:
+            with suppress(dg.Failure):  # a failed contract, which the next line reports
+                self._launch(f"make_{name}", partition_key(patient))
+            require_published(plan(patient))
 
-    def _train_fold(self, study: Study, fold: Fold, progress: str) -> None:
-        project, name, key = self.project, study.name, partition_key(fold.name)
-        if not fold_steps.model_step(project, study, fold).current():
-            profile = project.settings.profile
-            log.info("%s Training %s (%s), fold %s", progress, name, profile, fold.name)
-        elif self._is_done(
-            fold_steps.predictions_step(project, study, fold),
-            *(name, "predictions"),
-            partition=key,
-            after=self._position(name, "folds"),
-        ):
-            return
-        self._launch(f"{name}_train_fold", key)
+        plan = partial(EXTRA_STEPS[name], self.project)
+        pending = [
+            patient
+            for patient in patients
+            if not self._is_done(plan(patient), name, partition=partition_key(patient))
+        ]
+        self._for_each(f"Making the {name} of {plural(len(pending), 'patient')}", pending, make)
+
+    def _train_folds(self, study: Study, folds: Sequence[Fold]) -> None:
+        project, name, after = self.project, study.name, self._position(study.name, "folds")
+        untrained = [
+            fold for fold in folds if not fold_steps.model_step(project, study, fold).current()
+        ]
+        pending = [
+            fold.name
+            for fold in folds
+            if fold in untrained
+            or not self._is_done(
+                fold_steps.predictions_step(project, study, fold),
+                *(name, "predictions"),
+                partition=partition_key(fold.name),
+                after=after,
+            )
+        ]
+        verb = "Training" if untrained else "Applying"
+        self._for_each(
+            f"{verb} {name} ({project.settings.profile}), {plural(len(pending), 'fold')}",
+            pending,
+            lambda fold: self._launch(f"{name}_train_fold", partition_key(fold)),
+        )
 
     def evaluate(self, study: Study, only_folds: Sequence[str]) -> None:
         project, name = self.project, study.name
@@ -201,7 +237,7 @@ class Driver:
             self._launch(f"{name}_make_folds")
         folds = fold_steps.current_folds(project, study)
         chosen = {one.name: one for one in map(partial(fold_steps.find_fold, folds), only_folds)}
-        self._for_each(list(chosen.values()) or folds, partial(self._train_fold, study))
+        self._train_folds(study, list(chosen.values()) or folds)
 
         after, is_done = self._position(name, "predictions"), False
         with suppress(OutOfDate):
@@ -209,8 +245,7 @@ class Driver:
                 results.report_step(project, study), name, "report", after=after
             )
         if not is_done:
-            log.info("Scoring %s and writing its report", name)
-            self._launch(f"{name}_write_report")
+            self._stage(f"Writing the {name} report", f"{name}_write_report")
         self.outcome.reports[name] = project.home.report(name) / "index.html"
 
     def release(self, study: Study) -> None:
@@ -222,11 +257,10 @@ class Driver:
             and production.standing_decision(registry, step.folder.name)
             and recorded == fingerprint(registry.history())
         ):
-            if not step.current():
-                log.info("Training the %s production model", name)
-            self._launch(f"{name}_release_model")
+            verb = "Checking" if step.current() else "Training"
+            self._stage(f"{verb} the {name} production model", f"{name}_release_model")
             decision = production.standing_decision(registry, step.folder.name) or {}
-            log.info("Model %(version)s %(action)s: %(reason)s", decision)
+            news.info("Model %(version)s %(action)s: %(reason)s", decision)
 
     def compare_studies(self) -> None:
         """Once there are two reports to compare, and from then on."""
@@ -234,8 +268,7 @@ class Driver:
         if len(comparable_reports(self.project)) >= (1 if folder.exists() else 2):
             after = max(self._position(name, "report") for name in self.studies)
             if not self._is_done(overview_step(self.project), OVERVIEW, after=after):
-                log.info("Comparing the studies")
-                self._launch("write_overview")
+                self._stage("Comparing the studies", "write_overview")
             self.outcome.overview = folder / "index.html"
 
 
@@ -246,6 +279,7 @@ def run_pipeline(
     until: str = "production",
     folds: Sequence[str] = (),
     parent: dg.DagsterRun | None = None,
+    progress: Progress | None = None,
 ) -> Outcome:
     """Call it inside `exclusive`. `until` is windows, cohort, report or production.
 
@@ -254,8 +288,9 @@ def run_pipeline(
     studies = STUDIES
     close_dead_runs(instance, project.home)
     with pooled_sqlite(), launcher(definitions, instance, project, parent) as launch:
-        driver = Driver(launch, instance, project, studies)
+        driver = Driver(launch, instance, project, studies, progress or Progress())
         driver.prepare()
+        write_front_page(project.home)  # reports of other data are now out of date
         if until != "windows":
             driver.describe_cohort()
         # The cohort report shows why nobody is usable, so it is made all the same.
@@ -273,8 +308,8 @@ def run_pipeline(
             driver.compare_studies()
     if unfit:
         for report in driver.outcome.reports.values():
-            log.info("Report: %s", report)
+            news.info("Report: %s", report)
         raise InputError("\n".join(unfit))
     if not driver.outcome.runs:
-        log.info("Everything is up to date")
+        news.info("Everything is up to date")
     return driver.outcome

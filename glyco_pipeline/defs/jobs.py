@@ -12,6 +12,7 @@ from glyco_pipeline.defs.resources import Glyco
 from glyco_pipeline.prepare.patient import PREPARED_TABLES
 from glyco_pipeline.steps import lineage
 from glyco_pipeline.steps.extra_tables import EXTRA_STEPS
+from glyco_pipeline.steps.front_page import write_front_page
 from glyco_pipeline.steps.prediction import predict_recordings, write_predictions
 from glyco_pipeline.steps.watching import snapshot, wait_until_settled
 from glyco_pipeline.store.registry import Registry
@@ -135,6 +136,7 @@ class RollbackConfig(dg.Config):
 @dg.op(out=dg.Out(dg.Nothing))
 def restore_model(config: RollbackConfig, glyco: dg.ResourceParam[Glyco]) -> dg.Output[None]:
     restored = Registry(glyco.home, config.study).roll_back(config.reason)
+    write_front_page(glyco.home)
     return dg.Output(None, metadata={"promoted": restored})
 
 

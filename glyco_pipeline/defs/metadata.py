@@ -13,6 +13,7 @@ from PIL import Image
 from glyco_pipeline.reports.blocks import DISCLAIMER
 from glyco_pipeline.reports.model_card import markdown_text
 from glyco_pipeline.settings.project import Project
+from glyco_pipeline.steps.front_page import write_front_page
 from glyco_pipeline.store import contracts
 from glyco_pipeline.store.artifacts import Stamp, Step, ensure
 
@@ -89,7 +90,8 @@ def result(
 
 
 def page_result(project: Project, stamp: Stamp, folder: Path) -> dg.MaterializeResult:
-    """The materialization of a report, with its link and its highlights."""
+    """The materialization of a report, with its link and its highlights. Updates the front page."""
+    write_front_page(project.home)
     page, port = stamp.details, project.settings.service.report_port
     paragraphs = [*page["notices"], *page["verdict"], DISCLAIMER]
     described = {

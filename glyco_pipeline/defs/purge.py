@@ -13,6 +13,7 @@ from glyco_pipeline.defs.driver import exclusive
 from glyco_pipeline.defs.partitions import PATIENTS, fold_partitions
 from glyco_pipeline.errors import GlycoError, InputError
 from glyco_pipeline.settings.project import Project
+from glyco_pipeline.steps.front_page import write_front_page
 from glyco_pipeline.steps.lineage import all_artifacts
 from glyco_pipeline.steps.manifest import manifest_step
 from glyco_pipeline.store.artifacts import Stamp, ensure
@@ -119,5 +120,7 @@ def purge_patients(project: Project, patients: list[str], dry_run: bool) -> Purg
             for instance in instances:
                 _forget_history(instance, home, patients)
             ensure(home, lambda: manifest_step(project), "purge")
+            home.front_page.unlink(missing_ok=True)  # it quotes the reports
             _erase(project, used)
+            write_front_page(home)
     return Purge([folder.relative_to(home.root).as_posix() for folder, _ in used], models)

@@ -14,6 +14,7 @@ from glyco_pipeline.readers.files import POOLED_ID
 from glyco_pipeline.settings.project import Project
 from glyco_pipeline.steps import folds as fold_steps
 from glyco_pipeline.steps import production, results
+from glyco_pipeline.steps.front_page import write_front_page
 from glyco_pipeline.steps.overview import overview_step
 from glyco_pipeline.store.artifacts import fingerprint
 from glyco_pipeline.store.registry import Registry
@@ -128,6 +129,7 @@ def production_assets(study: Study) -> list[dg.AssetsDefinition]:
         """Promotes the new version if it is no worse on data that neither version has seen."""
         project = glyco.project()
         decision = production.decide_promotion(project, study)
+        write_front_page(project.home)
         registry = Registry(project.home, study.name)
         return dg.MaterializeResult(
             data_version=dg.DataVersion(fingerprint(registry.history())),

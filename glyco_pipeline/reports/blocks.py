@@ -151,7 +151,16 @@ class Link:
     note: str
 
 
-Block = Text | Table | Figure | Folded | Link | Drawing
+@dataclass(frozen=True)
+class Teaser:
+    """Another page, with what it says first."""
+
+    link: Link
+    notices: list[str]
+    verdict: list[str]
+
+
+Block = Text | Table | Figure | Folded | Link | Teaser | Drawing
 
 
 @dataclass(frozen=True)
@@ -161,3 +170,4 @@ class Page:
     verdict: list[str]
     # Heading to blocks. The first section follows the verdict directly.
     sections: dict[str, list[Block]] = field(default_factory=dict)
+    has_contents: bool = True  # links to the sections, after the first

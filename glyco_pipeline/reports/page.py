@@ -79,4 +79,5 @@ def write_html(
             figures[block.key] = f"figures/{block.key}.png"
             (folder / "figures").mkdir(exist_ok=True)
             (folder / figures[block.key]).write_bytes(block.png)
-    return {"notices": notices, "verdict": page.verdict, "tables": tables, "figures": figures}
+    words = {"question": page.question, "notices": notices, "verdict": page.verdict}
+    return words | {"tables": tables, "figures": figures}

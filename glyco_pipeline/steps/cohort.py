@@ -10,7 +10,7 @@ from glyco_pipeline.reports.units import GlucoseUnit
 from glyco_pipeline.settings.project import Project
 from glyco_pipeline.steps.clinical import clinical_step
 from glyco_pipeline.steps.manifest import read_manifest, set_aside_files
-from glyco_pipeline.steps.patients import recording_step
+from glyco_pipeline.steps.patients import reading_warnings
 from glyco_pipeline.steps.warehouse import open_cohort, warehouse_step
 from glyco_pipeline.store.artifacts import Sources, Stamp, Step, code_version, now
 from glyco_pipeline.store.home import COHORT
@@ -45,12 +45,7 @@ def _warnings(project: Project, manifest: Stamp, warehouse: Stamp, clinical: Sta
         (pair["patient_id"], shared.format(**pair)) for pair in warehouse.details["shared_traces"]
     ]
     rows += [("", warning) for warning in clinical.details["warnings"]]
-    rows += [
-        (name, warning)
-        for name in people
-        for warning in recording_step(project, name).require().details["summary"]["warnings"]
-        if warning != "simulated data"  # the page says so at its top
-    ]
+    rows += reading_warnings(project, list(people))
     return pd.DataFrame(rows, columns=["patient_id", "warning"], dtype="str")
 
 
@@ -99,7 +94,7 @@ def cohort_step(project: Project) -> Step:
         highlights = write_html(draft, next(pages)[1], "", notices, footer)
         for name, page in pages:
             (draft / name).write_text(render(page, "", notices, footer), encoding="utf-8")
-        return highlights | {"warnings": len(report.warnings)}
+        return highlights | {"warehouse": warehouse.version}
 
     return Step(
         kind="cohort_report",

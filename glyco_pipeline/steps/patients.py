@@ -114,6 +114,16 @@ def prepared_step(project: Project, patient: str) -> Step:
     )
 
 
+def reading_warnings(project: Project, patients: list[str]) -> list[tuple[str, str]]:
+    """Each with its patient. That data is simulated is said elsewhere, and once."""
+    return [
+        (patient, warning)
+        for patient in patients
+        for warning in recording_step(project, patient).require().details["summary"]["warnings"]
+        if warning != "simulated data"
+    ]
+
+
 def patient_stamps(project: Project, patient: str) -> tuple[Stamp, Stamp | None]:
     """The current recording and, unless that was refused, its prepared tables."""
     recording = recording_step(project, patient).require()

@@ -76,6 +76,10 @@ class Home:
     def public_warehouse(self) -> Path:
         return self.root / "warehouse.duckdb"
 
+    @property
+    def front_page(self) -> Path:
+        return self.root / "reports" / "index.html"
+
     def lock(self, name: str) -> Path:
         return self.root / ".locks" / f"{name}.lock"
 

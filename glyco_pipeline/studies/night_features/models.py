@@ -91,7 +91,7 @@ def train(cohort: Cohort, context: Context, folder: Path) -> list[dict[str, Any]
     clinical = pd.DataFrame() if context.is_production else cohort.table("clinical")
     encoding: Encoding = [] if clinical.empty else fit_encoding(clinical)
     if not encoding and not context.is_production:
-        log.info("  no clinical data that varies (--clinical), so those arms are skipped")
+        log.warning("  no clinical data that varies (--clinical), so those arms are skipped")
     tables = [feature_table(part, task, clinical, encoding) for part in split]
     earlier, later = (part.join(table) for part, table in zip(split, tables, strict=True))
     provenance = {

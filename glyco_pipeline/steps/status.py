@@ -1,0 +1,152 @@
+"""What in a home is current, stale or missing, for the settings of its last run. Reads only."""
+
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import suppress
+from dataclasses import dataclass, replace
+from functools import partial
+from pathlib import Path
+
+from glyco_pipeline.errors import GlycoError, InputError
+from glyco_pipeline.reports.blocks import plural
+from glyco_pipeline.settings.project import Project
+from glyco_pipeline.steps import folds, production, results
+from glyco_pipeline.steps.cohort import cohort_step
+from glyco_pipeline.steps.front_page import is_of_present_data, stored_reports
+from glyco_pipeline.steps.manifest import manifest_step, set_aside_files
+from glyco_pipeline.steps.overview import overview_step
+from glyco_pipeline.steps.patients import prepared_step, recording_step
+from glyco_pipeline.steps.warehouse import warehouse_step
+from glyco_pipeline.store.artifacts import Step, read_stamp
+from glyco_pipeline.store.home import COHORT, OVERVIEW
+from glyco_pipeline.store.registry import Registry
+from glyco_pipeline.studies import STUDIES
+from glyco_pipeline.studies.base import Study
+
+
+@dataclass(frozen=True)
+class Part:
+    name: str
+    state: str  # current, stale, missing or partial; from the history also failed or running
+    detail: str = ""
+    jobs: tuple[str, ...] = ()  # those that make it
+
+
+def _is_current(plan: Callable[[], Step]) -> bool:
+    try:
+        return plan().current() is not None
+    except GlycoError:  # something before it is out of date
+        return False
+
+
+def _state(plan: Callable[[], Step], folder: Path) -> str:
+    return "current" if _is_current(plan) else "stale" if read_stamp(folder) else "missing"
+
+
+def _counted(name: str, states: Sequence[str], *jobs: str) -> Part:
+    current = states.count("current")
+    state = "stale" if "stale" in states else "partial" if current else "missing"
+    if states and current == len(states):
+        state = "current"
+    return Part(name, state, f"{current:,} of {len(states):,} current" if states else "", jobs)
+
+
+def _raw_files(project: Project) -> Part:
+    part = partial(Part, "raw files", jobs=("scan_raw_folder",))
+    try:
+        step, scan = manifest_step(project), read_stamp(project.home.manifest)
+    except InputError as error:
+        return part("missing", str(error))
+    if scan is None:
+        return part("missing", f"{plural(len(step.inputs), 'file')} not yet scanned")
+    if step.current():
+        set_aside = len(set_aside_files(scan))
+        return part(
+            "current",
+            plural(len(step.inputs), "file") + f", {set_aside} set aside" * bool(set_aside),
+        )
+    known = {name: file["sha256"] for name, file in scan.details["files"].items()}
+    changes = {
+        "added": len(step.inputs.keys() - known.keys()),
+        "changed": sum(known.get(name, digest) != digest for name, digest in step.inputs.items()),
+        "removed": len(known.keys() - step.inputs.keys()),
+    }
+    listed = ", ".join(f"{count:,} {change}" for change, count in changes.items() if count)
+    return part("stale", listed or "they would be read differently now")
+
+
+def _patient_state(project: Project, patient: str) -> str:
+    recording = recording_step(project, patient).current()
+    if recording and recording.details["refusal"]:  # nothing more can be done for them
+        return "current"
+    folder = project.home.patient(patient) / "prepared"
+    return _state(partial(prepared_step, project, patient), folder)
+
+
+def _report(project: Project, name: str, plan: Callable[[], Step], job: str) -> Part:
+    folder = project.home.report(name)
+    state, stamp, label = _state(plan, folder), read_stamp(folder), f"{name} report"
+    if stamp is None:
+        return Part(label, state, "", (job,))
+    if state == "current" and stamp.details.get("folds", 0) < stamp.details.get("of_folds", 0):
+        state = "partial"
+    return Part(label, state, str(folder / "index.html"), (job,))
+
+
+def _study_parts(project: Project, study: Study) -> Iterator[Part]:
+    name, home = study.name, project.home
+    jobs = [f"{name}_make_folds", f"{name}_train_fold", *(f"make_{x}" for x in study.extra_tables)]
+    fold_part = Part(f"{name} folds", "stale" if home.study(name).exists() else "missing")
+    with suppress(GlycoError):
+        states = [
+            _state(
+                partial(folds.predictions_step, project, study, fold),
+                home.fold(name, project.settings.profile, fold.name) / "predictions",
+            )
+            for fold in folds.current_folds(project, study)
+        ]
+        fold_part = _counted(fold_part.name, states)
+    yield replace(fold_part, jobs=tuple(jobs))
+    yield _report(
+        project, name, partial(results.report_step, project, study), f"{name}_write_report"
+    )
+
+    registry = Registry(home, name)
+    state = "stale" if registry.versions() else "missing"
+    with suppress(GlycoError):
+        step = production.production_step(project, study)
+        if step.current() and production.standing_decision(registry, step.folder.name):
+            state = "current"
+    promoted = f"{registry.promoted()} is promoted" if registry.promoted() else ""
+    yield Part(f"{name} model", state, promoted, (f"{name}_release_model",))
+
+
+def home_parts(project: Project) -> list[Part]:
+    """In the order in which a run makes them."""
+    home, raw, scan = project.home, _raw_files(project), read_stamp(project.home.manifest)
+    patients = [
+        _patient_state(project, name) for name in (scan.details["patients"] if scan else ())
+    ]
+    warehouse = _state(partial(warehouse_step, project), home.warehouse)
+    parts = [
+        _counted("patients", patients, "prepare_patient"),
+        Part("warehouse", warehouse, "", ("read_clinical_file", "build_warehouse")),
+        _report(project, COHORT, partial(cohort_step, project), "write_cohort_report"),
+    ]
+    for name in project.settings.studies:
+        parts += _study_parts(project, STUDIES[name])
+    if home.report(OVERVIEW).exists():
+        parts.append(_report(project, OVERVIEW, partial(overview_step, project), "write_overview"))
+    for name, report in stored_reports(home).items():
+        if name not in (COHORT, OVERVIEW, *project.settings.studies):
+            stamp = read_stamp(home.warehouse)
+            is_fresh = stamp and warehouse == "current" and is_of_present_data(report, stamp)
+            state = "current" if is_fresh else "stale"
+            parts.append(Part(f"{name} report", state, "not part of the last run"))
+    if raw.state == "stale":  # all the rest was judged against the last scan
+        parts = [
+            replace(part, state="stale", detail="rests on the last scan")
+            if part.state == "current"
+            else part
+            for part in parts
+        ]
+    return [raw, *parts]
