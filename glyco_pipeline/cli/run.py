@@ -59,6 +59,10 @@ def _run(
     try:
         with display.showing_progress(verbose) as progress:
             outcome = _drive(project, until, folds, progress)
+    except InputError:  # one person is too few for a study, but has a cohort report
+        if open_page:
+            display.open_front_page(project.home)
+        raise
     except BaseException as error:
         if not display.is_interruption(error):
             raise
@@ -193,6 +197,8 @@ def ui(home: Path, raw: Path | None, port: int, clinical: Path | None, config: P
         project.raw.mkdir(exist_ok=True)
     open_instance(project.home, project.settings.cluster.is_chosen).dispose()
     click.echo(f"Watching {project.raw}")
+    report_port = project.settings.service.report_port
+    click.echo(f"Reports: http://{service.LOOPBACK}:{report_port}")
     click.echo(f"The UI will be at http://{service.LOOPBACK}:{port} in a moment. Ctrl-C stops it.")
     sys.exit(1 if service.serve(project, port) else 0)
 

@@ -24,7 +24,7 @@ def build_definitions(root: Path, executor: dg.ExecutorDefinition | None = None)
     """Creates nothing: the home is made by the first run that needs it."""
     studies = STUDIES
     service = recall_project(Home(root)).settings.service
-    pipeline = jobs.pipeline_job(lambda: definitions)
+    pipeline, start_here = jobs.pipeline_jobs(lambda: definitions)
     definitions: dg.Definitions = dg.Definitions(
         assets=[
             cohort_assets.cohort_manifest,
@@ -45,7 +45,14 @@ def build_definitions(root: Path, executor: dg.ExecutorDefinition | None = None)
             checks.distinct_patients,
             *map(checks.drift_check, studies.values()),
         ],
-        jobs=[pipeline, jobs.audit_lineage, jobs.predict, jobs.rollback, *jobs.stage_jobs(studies)],
+        jobs=[
+            start_here,
+            pipeline,
+            jobs.audit_lineage,
+            jobs.predict,
+            jobs.rollback,
+            *jobs.stage_jobs(studies),
+        ],
         sensors=[automation.new_data_sensor(root, pipeline, service)],
         schedules=[automation.retrain_schedule(root, pipeline, service)],
         resources={resources.KEY: resources.glyco_resource(root), "io_manager": _NothingPasses()},

@@ -100,7 +100,7 @@ def cohort_step(project: Project) -> Step:
         kind="cohort_report",
         label="cohort report",
         folder=home.report(COHORT),
-        revision=1,
+        revision=2,
         settings=warehouse.settings | settings.reports.for_stamp(),
         inputs=warehouse.version,
         sources=_sources(manifest, clinical),

@@ -190,7 +190,14 @@ def test_the_report_server_gives_out_reports_and_nothing_else(finished_site):
                 return connection.getresponse().status
 
         assert server.server_address[0] == "127.0.0.1"
-        assert status("/day_night") == 200
+        for served in (
+            "/",
+            "/day_night",
+            "/cohort/index.html",
+            "/registry/day_night/v0001/model_card.md",
+        ):
+            assert status(served) == 200
+        assert status("/registry/day_night/v0001/stamp.json") == 404
         assert status("/day_night/metrics.csv") == status("/../warehouse.duckdb") == 404
         assert status("/day_night", host="elsewhere.example") == 403
         server.shutdown()

@@ -75,9 +75,7 @@ def test_from_an_empty_home_to_the_report_by_clicks(empty_site, browser):
         page = browser.new_page()
         page.goto(url)
         page.get_by_role("link", name="Jobs").first.click()
-        page.get_by_text("audit_lineage").first.hover()
-        page.mouse.wheel(0, 5000)  # the list draws only the rows in view
-        page.get_by_role("link", name="run_pipeline").first.click()
+        page.get_by_role("link", name="_start_here").first.click()
         page.get_by_role("tab", name="Launchpad").click()
         page.get_by_role("button", name="Launch Run").click()
         page.get_by_text("Success", exact=True).first.wait_for(timeout=PATIENCE_SECONDS * 1000)
