@@ -17,19 +17,12 @@ from glyco_pipeline.steps.prediction import predict_recordings, write_prediction
 from glyco_pipeline.steps.watching import snapshot, wait_until_settled
 from glyco_pipeline.store.registry import Registry
 
-# The UI lists jobs by name and filters them by tag. The underscore puts this one first.
-_START_HERE = "_start_here"
-_FOR_PEOPLE, _INTERNAL = {"for": "people"}, {"for": "internal"}
 _STUDY_STAGES = {
     "make_folds": ("folds",),
     "train_fold": ("models", "predictions"),
     "write_report": ("metrics", "report"),
     "release_model": ("production_model", "promotion"),
 }
-
-
-def _for_people(description: str, name: str | None = None) -> Callable[..., dg.JobDefinition]:
-    return dg.job(name=name, description=description, tags=_FOR_PEOPLE, run_tags={})
 
 
 def stage_jobs(studies: Iterable[str]) -> list[Any]:
@@ -50,8 +43,6 @@ def stage_jobs(studies: Iterable[str]) -> list[Any]:
             name,
             keys,
             description="Internal: a stage that run_pipeline launches.",
-            tags=_INTERNAL,
-            run_tags={},
         )
         for name, keys in stages.items()
     ]
@@ -89,14 +80,14 @@ def pipeline_jobs(definitions: Callable[[], dg.Definitions]) -> list[dg.JobDefin
             described[f"{study}_report"] = dg.MetadataValue.asset(dg.AssetKey([study, "report"]))
         return dg.Output(None, metadata=described)
 
-    @_for_people("Everything that is missing or out of date, from raw files to reports.")
+    @dg.job(description="Everything that is missing or out of date, from raw files to reports.")
     def run_pipeline() -> None:
         pipeline()
 
-    @_for_people(
-        "Brings everything up to date, as run_pipeline does. The other jobs for people are "
+    @dg.job(
+        description="Brings everything up to date, as run_pipeline does. The other jobs for people are "
         "predict, rollback and audit_lineage.",
-        name=_START_HERE,
+        name="_start_here",  # the UI sorts jobs by name, and cannot filter them by tag
     )
     def start_here() -> None:
         pipeline()
@@ -121,7 +112,7 @@ def trace_lineage(config: LineageConfig, glyco: dg.ResourceParam[Glyco]) -> dg.O
     return dg.Output(None, metadata=described)
 
 
-@_for_people("What made each report and model, and whether its raw files still match.")
+@dg.job(description="What made each report and model, and whether its raw files still match.")
 def audit_lineage() -> None:
     trace_lineage()
 
@@ -146,7 +137,7 @@ def score_recordings(config: PredictConfig, glyco: dg.ResourceParam[Glyco]) -> d
     return dg.Output(None, metadata=described)
 
 
-@_for_people("Score new recordings with a study's promoted model.")
+@dg.job(description="Score new recordings with a study's promoted model.")
 def predict() -> None:
     score_recordings()
 
@@ -163,6 +154,6 @@ def restore_model(config: RollbackConfig, glyco: dg.ResourceParam[Glyco]) -> dg.
     return dg.Output(None, metadata={"promoted": restored})
 
 
-@_for_people("Return a study to the model that was promoted before the current one.")
+@dg.job(description="Return a study to the model that was promoted before the current one.")
 def rollback() -> None:
     restore_model()

@@ -160,7 +160,14 @@ class Teaser:
     verdict: list[str]
 
 
-Block = Text | Table | Figure | Folded | Link | Teaser | Drawing
+@dataclass(frozen=True)
+class Markdown:
+    """Shown without its raw HTML, links and images."""
+
+    text: str
+
+
+Block = Text | Markdown | Table | Figure | Folded | Link | Teaser | Drawing
 
 
 @dataclass(frozen=True)

@@ -6,6 +6,7 @@ from pathlib import Path
 from typing import Any
 
 from jinja2 import Environment, PackageLoader, StrictUndefined, Template
+from markdown_it import MarkdownIt
 
 from glyco_pipeline.reports.blocks import DISCLAIMER, Evidence, Figure, Page, Table
 from glyco_pipeline.store.warehouse import Cohort
@@ -55,6 +56,8 @@ def _template() -> Template:
         lstrip_blocks=True,
     )
     environment.filters["base64"] = lambda data: base64.b64encode(data).decode()
+    markdown = MarkdownIt("js-default").disable(["link", "image", "autolink"])  # escapes HTML
+    environment.filters["markdown"] = markdown.render
     environment.filters["kind"] = lambda block: type(block).__name__
     return environment.get_template("page.html")
 

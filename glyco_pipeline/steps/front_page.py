@@ -5,7 +5,7 @@ It is no artifact: it is read off the stamps again whenever one of them may have
 
 from filelock import FileLock
 
-from glyco_pipeline.reports.blocks import Block, Link, Page, Teaser, Text, plural
+from glyco_pipeline.reports.blocks import Block, Folded, Link, Markdown, Page, Teaser, Text, plural
 from glyco_pipeline.reports.page import render
 from glyco_pipeline.store import atomic
 from glyco_pipeline.store.artifacts import STAMP, Stamp, read_stamp
@@ -46,16 +46,20 @@ def _teaser(name: str, report: Stamp, warehouse: Stamp | None) -> Teaser:
 
 
 def _model_cards(home: Home) -> list[Block]:
-    links: list[Block] = []
+    """A link to each, and the promoted ones in full: a browser shows Markdown as raw text."""
+    blocks: list[Block] = []
     for folder in sorted((home.root / "registry").glob("*/")):
         registry = Registry(home, folder.name)
         for version, stamp in reversed(registry.versions().items()):
-            trained = f"trained on {plural(len(stamp.sources), 'person', 'people')}"
-            promoted = "promoted, " if version == registry.promoted() else ""
-            target = f"../registry/{folder.name}/{version}/model_card.md"
-            note = f"{promoted}{trained} on {stamp.created[:10]}"
-            links.append(Link(target, f"{folder.name} {version}", note))
-    return links
+            name, card = f"{folder.name} {version}", registry.folder(version) / "model_card.md"
+            if version == registry.promoted() and card.is_file():
+                text = card.read_text(encoding="utf-8", errors="replace")
+                blocks.append(Folded(f"{name} is promoted. Its card", [Markdown(text)]))
+            note = (
+                f"trained on {plural(len(stamp.sources), 'person', 'people')}, {stamp.created[:10]}"
+            )
+            blocks.append(Link(f"../{card.relative_to(home.root).as_posix()}", name, note))
+    return blocks
 
 
 def write_front_page(home: Home) -> None:

@@ -110,6 +110,7 @@ def test_the_front_page_leads_to_everything_and_marks_what_is_out_of_date(site):
     ]
     assert all((front_page.parent / link).is_file() for link in links)
     assert "Out of date" not in front_page.read_text()
+    assert "<h1>day_night v0001</h1>" in front_page.read_text()  # the promoted model's card
     site.remove_patient("sim-03")
     site.run("--until", "cohort")
     cohort, study = front_page.read_text().split("<article>")[1:]
@@ -118,10 +119,9 @@ def test_the_front_page_leads_to_everything_and_marks_what_is_out_of_date(site):
     assert re.findall(r'<a href="(.*?)"', front_page.read_text()) == ["cohort/index.html"]
 
 
-def test_the_jobs_for_people_are_tagged_and_one_heads_the_list(tmp_path):
+def test_a_job_for_people_heads_the_list_and_the_stages_are_called_internal(tmp_path):
     jobs = {job.name: job for job in build_definitions(tmp_path).resolve_all_job_defs()}
     del jobs["__ASSET_JOB"]
-    for_people = {name for name, job in jobs.items() if job.tags["for"] == "people"}
+    for_people = {name for name, job in jobs.items() if not job.description.startswith("Internal")}
     assert for_people == {"_start_here", "run_pipeline", "predict", "rollback", "audit_lineage"}
     assert min(jobs) == "_start_here"
-    assert all(jobs[name].description.startswith("Internal") for name in set(jobs) - for_people)

@@ -4,6 +4,7 @@ import re
 import pandas as pd
 
 from glyco_pipeline.reports import cohort
+from glyco_pipeline.reports.blocks import Markdown, Page
 from glyco_pipeline.reports.cohort_tables import characteristics_table
 from glyco_pipeline.reports.drawings import Flow, range_names, wear_strip
 from glyco_pipeline.reports.page import render
@@ -85,3 +86,12 @@ def test_the_calendar_tells_kept_from_dropped_and_empty():
         "empty": "M1 1h1",
         "patchy": "M1 3h1",
     }
+
+
+def test_markdown_brings_no_html_link_or_image_into_a_page():
+    card = Markdown(
+        "**bold** <script>x</script> [a](http://a.example) ![b](b.png) <http://c.example>"
+    )
+    body = render(Page("", "", [], {"": [card]}), "", [], "").partition("<main>")[2]
+    assert "<strong>bold</strong>" in body
+    assert not re.search("<script|<a |<img", body)
