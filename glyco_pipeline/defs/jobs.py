@@ -85,8 +85,8 @@ def pipeline_jobs(definitions: Callable[[], dg.Definitions]) -> list[dg.JobDefin
         pipeline()
 
     @dg.job(
-        description="Brings everything up to date, as run_pipeline does. The other jobs for people are "
-        "predict, rollback and audit_lineage.",
+        description="Brings everything up to date, as run_pipeline does. The other jobs for "
+        "people are predict, rollback and audit_lineage.",
         name="_start_here",  # the UI sorts jobs by name, and cannot filter them by tag
     )
     def start_here() -> None:
