@@ -15,7 +15,7 @@ from typing import TYPE_CHECKING
 
 import click
 from rich import progress as bars
-from rich.console import Console
+from rich.console import Console, RenderableType
 from rich.table import Column
 from rich.text import Text
 
@@ -47,6 +47,14 @@ class _CountAndTime(bars.ProgressColumn):
         return Text(text)
 
 
+class _TitledBar(bars.Progress):
+    """The title has a line of its own, so that 80 columns hold the rest."""
+
+    def get_renderables(self) -> Iterator[RenderableType]:
+        yield from (Text(task.description) for task in self.tasks)
+        yield from super().get_renderables()
+
+
 class TerminalProgress(Progress):
     """A bar for the stage under way, which leaves a line with its duration behind."""
 
@@ -55,10 +63,9 @@ class TerminalProgress(Progress):
 
     @contextmanager
     def stage(self, title: str, total: int | None = None) -> Iterator[Working]:
-        display = bars.Progress(
+        display = _TitledBar(
             bars.SpinnerColumn(),
-            bars.TextColumn("{task.description}", markup=False),
-            bars.BarColumn(bar_width=20),
+            bars.BarColumn(bar_width=24),
             _CountAndTime(table_column=Column(no_wrap=True)),
             bars.TextColumn("{task.fields[item]:.16}", style="dim", markup=False),
             console=self.console,
