@@ -184,7 +184,6 @@ def inspect(path: Path, as_json: bool, config: Path | None) -> None:
 def ui(home: Path, raw: Path | None, port: int, clinical: Path | None, config: Path | None) -> None:
     """Serve the Dagster UI and daemon for a home, on loopback."""
     from glyco_pipeline.defs import service
-    from glyco_pipeline.defs.history import open_instance
     from glyco_pipeline.settings.loading import read_config
     from glyco_pipeline.settings.project import recall_project
     from glyco_pipeline.store.home import create_home
@@ -195,7 +194,7 @@ def ui(home: Path, raw: Path | None, port: int, clinical: Path | None, config: P
     project.remember()
     if project.raw == project.home.root / "raw":
         project.raw.mkdir(exist_ok=True)
-    open_instance(project.home, project.settings.cluster.is_chosen).dispose()
+    service.prepare_history(project)
     click.echo(f"Watching {project.raw}")
     report_port = project.settings.service.report_port
     click.echo(f"Reports: http://{service.LOOPBACK}:{report_port}")

@@ -66,6 +66,7 @@ def retrain_schedule(root: Path, job: dg.JobDefinition, service: Service) -> dg.
         project = recall_project(Home(root))
         if reason := _nothing_to_read(project):
             return dg.SkipReason(reason)
+        close_dead_runs(context.instance, project.home)  # or a killed one would count as under way
         if is_up_to_date(project):
             return dg.SkipReason("Neither data nor settings have changed since the last training.")
         status = dg.DagsterRunStatus

@@ -11,6 +11,7 @@ from typing import Any
 import dagster as dg
 from celery.exceptions import WorkerLostError
 from celery.signals import before_task_publish
+from celery.states import PENDING, READY_STATES
 
 from glyco_pipeline.defs import cluster
 from glyco_pipeline.defs.history import PARTITION_TAG
@@ -48,16 +49,17 @@ class _Watch:
         return False  # Redis keeps no empty list
 
     def _call_the_roll(self) -> None:
-        for task in list(self.last_seen):
-            if self.app.AsyncResult(task).ready():
+        states = {task: self.app.AsyncResult(task).state for task in list(self.last_seen)}
+        for task, state in states.items():
+            if state in READY_STATES:
                 del self.last_seen[task]
-        if not (tasks := list(self.last_seen)):
+        if not (tasks := [task for task, state in states.items() if state not in READY_STATES]):
             return
         replies = self.app.control.inspect().query_task(*tasks) or {}
         held = {task for reply in replies.values() for task in reply}
-        may_be_waiting = replies and self._has_queue()
+        is_queue_served = replies and self._has_queue()
         for task in tasks:
-            if task in held or may_be_waiting:
+            if task in held or (is_queue_served and states[task] == PENDING):
                 self.last_seen[task] = time.monotonic()
             elif time.monotonic() - self.last_seen[task] > self.patience_seconds:
                 self.app.backend.mark_as_failure(task, WorkerLostError("no worker has this step"))

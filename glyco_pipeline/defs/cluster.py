@@ -16,6 +16,7 @@ CELERY_SETTINGS = {
     # Together: a busy worker takes no second task, which an idle one could have started.
     "task_acks_late": True,
     "worker_prefetch_multiplier": 1,
+    "task_track_started": True,  # tells a task whose worker is lost from one that still waits
     # Redis hands out a task again after this long, and a fold can take days.
     "broker_transport_options": {"visibility_timeout": 30 * 86_400, "max_retries": 3},
     "result_expires": 3600,  # results hold previews of health data

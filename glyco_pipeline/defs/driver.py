@@ -37,6 +37,7 @@ from glyco_pipeline.steps.overview import comparable_reports, overview_step
 from glyco_pipeline.steps.patients import prepared_step, reading_warnings, recording_step
 from glyco_pipeline.steps.validation import require_published
 from glyco_pipeline.steps.warehouse import included_patients, warehouse_step
+from glyco_pipeline.steps.watching import noting_scan
 from glyco_pipeline.store.artifacts import OutOfDate, Step, fingerprint
 from glyco_pipeline.store.home import COHORT, OVERVIEW, Home, partition_key
 from glyco_pipeline.store.registry import Registry
@@ -152,8 +153,9 @@ class Driver:
     def prepare(self) -> None:
         """From the raw folder to the warehouse."""
         project = self.project
-        if not self._is_done(manifest_step(project), "cohort_manifest"):
-            self._stage(f"Scanning {project.raw}", "scan_raw_folder")
+        with noting_scan(project):
+            if not self._is_done(manifest_step(project), "cohort_manifest"):
+                self._stage(f"Scanning {project.raw}", "scan_raw_folder")
         manifest = read_manifest(project.home)
         self.outcome.set_aside += map(str, set_aside_files(manifest))
         scanned = self._position("cohort_manifest")

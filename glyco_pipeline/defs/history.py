@@ -5,13 +5,14 @@ import sqlite3
 import time
 import uuid
 from collections.abc import Iterator
-from contextlib import closing, contextmanager
+from contextlib import closing, contextmanager, suppress
 from pathlib import Path
 
 import dagster as dg
 from filelock import FileLock, Timeout
 
 from glyco_pipeline.defs import cluster
+from glyco_pipeline.defs.instance_settings import write_instance_settings
 from glyco_pipeline.errors import GlycoError, InputError
 from glyco_pipeline.store.atomic import write_text
 from glyco_pipeline.store.home import Home
@@ -20,34 +21,12 @@ DATA_VERSION_TAG = "dagster/data_version"
 PARTITION_TAG = "dagster/partition"
 LAUNCH_TAG = "glyco/launch"  # the run's own id, if the driver launched it
 _START_UP_SECONDS = 120
-_INSTANCE_SETTINGS = """\
-telemetry:
-  enabled: false
-python_logs:
-  python_log_level: INFO
-nux:
-  enabled: false
-concurrency:
-  runs:
-    max_concurrent_runs: 2
-# Progress goes to the event log. Capturing stdout as well costs four processes a run.
-compute_logs:
-  module: dagster.core.storage.noop_compute_log_manager
-  class: NoOpComputeLogManager
-"""
-_POSTGRES_SETTINGS = f"""\
-storage:
-  postgres:
-    postgres_url:
-      env: {cluster.POSTGRES_URL}
-"""
 _OWNER_KEY = "glyco/home"
 
 
-def prepare_instance_folder(home: Home) -> Path:
-    if not (home.dagster / "dagster.yaml").exists():
-        write_text(home.dagster / "dagster.yaml", _INSTANCE_SETTINGS)
-    return home.dagster
+def _open_folder(folder: Path, on_cluster: bool = False) -> dg.DagsterInstance:
+    write_instance_settings(folder, on_cluster)
+    return dg.DagsterInstance.from_config(str(folder))
 
 
 def _open_on_cluster(home: Home) -> dg.DagsterInstance:
@@ -60,9 +39,7 @@ def _open_on_cluster(home: Home) -> dg.DagsterInstance:
         raise GlycoError(f"cannot use the database of {cluster.POSTGRES_URL}: {error}") from None
     except psycopg2.Error:  # its message would repeat the password
         raise InputError(f"{cluster.POSTGRES_URL} is not a valid address") from None
-    if not (home.cluster_history / "dagster.yaml").exists():
-        write_text(home.cluster_history / "dagster.yaml", _INSTANCE_SETTINGS + _POSTGRES_SETTINGS)
-    instance = dg.DagsterInstance.from_config(str(home.cluster_history))
+    instance = _open_folder(home.cluster_history, on_cluster=True)
     # Partitions belong to the database, so two homes would overwrite each other's.
     notes, name = instance.daemon_cursor_storage, home.cluster_history / "id"
     with FileLock(home.lock("history")):
@@ -88,13 +65,13 @@ def open_instance(home: Home, on_cluster: bool = False) -> dg.DagsterInstance:
         with FileLock(home.lock("history")):
             draft = Home(home.staging / "history")
             shutil.rmtree(draft.root, ignore_errors=True)
-            dg.DagsterInstance.from_config(str(prepare_instance_folder(draft))).dispose()
-            prepare_instance_folder(home)
+            _open_folder(draft.dagster).dispose()
+            home.dagster.mkdir(exist_ok=True)
             for name in ("schedules", "history"):
                 if not (home.dagster / name).exists():
                     (draft.dagster / name).rename(home.dagster / name)
             shutil.rmtree(draft.root)
-    return dg.DagsterInstance.from_config(str(prepare_instance_folder(home)))
+    return _open_folder(home.dagster)
 
 
 def last_materialization(
@@ -116,7 +93,8 @@ def showing_alive(home: Home, run_id: str) -> Iterator[None]:
         try:
             yield
         finally:
-            path.unlink(missing_ok=True)
+            with suppress(OSError):  # Windows cannot delete an open file
+                path.unlink()
 
 
 def is_the_drivers(run: dg.DagsterRun) -> bool:
@@ -124,24 +102,38 @@ def is_the_drivers(run: dg.DagsterRun) -> bool:
     return run.tags.get(LAUNCH_TAG) == run.run_id
 
 
+def _is_alive(instance: dg.DagsterInstance, home: Home, run: dg.DagsterRun) -> bool:
+    path = home.lock(f"alive-{run.run_id}")
+    if path.exists():
+        try:
+            with FileLock(path, timeout=0):
+                return False
+        except Timeout:
+            return True
+    if is_the_drivers(run):
+        return False
+    if run.status == dg.DagsterRunStatus.NOT_STARTED:
+        return True  # the daemon submits what it has created, also after a restart
+    # About to start or finish, unless it has been silent for long.
+    last = instance.get_records_for_run(run.run_id, limit=1, ascending=False).records
+    return bool(last) and time.time() - last[0].timestamp < _START_UP_SECONDS
+
+
 def close_dead_runs(instance: dg.DagsterInstance, home: Home) -> None:
-    """Mark killed runs as failed. Left as started, they would fill the run queue for good."""
+    """End the runs whose process was killed. Left open, they would fill the run queue for good."""
     if Path(instance.root_directory).resolve() not in (home.dagster, home.cluster_history):
         return  # somebody else's instance, with runs that are not ours to judge
     status = dg.DagsterRunStatus
-    for run in instance.get_runs(dg.RunsFilter(statuses=[status.STARTING, status.STARTED])):
-        path = home.lock(f"alive-{run.run_id}")
-        if path.exists():
-            try:
-                with FileLock(path, timeout=0):
-                    path.unlink(missing_ok=True)
-            except Timeout:
-                continue
-        else:  # about to start or finish, unless it has been silent for long
-            last = instance.get_records_for_run(run.run_id, limit=1, ascending=False).records
-            if last and time.time() - last[0].timestamp < _START_UP_SECONDS:
-                continue
-        instance.report_run_failed(run, "Its process was killed. The next run resumes the work.")
+    unfinished = [status.NOT_STARTED, status.STARTING, status.STARTED, status.CANCELING]
+    for listed in instance.get_runs(dg.RunsFilter(statuses=unfinished)):
+        if _is_alive(instance, home, listed):
+            continue
+        run = instance.get_run_by_id(listed.run_id)  # it may have ended since it was listed
+        if run and not run.is_finished:
+            is_canceled = run.status == status.CANCELING
+            report = instance.report_run_canceled if is_canceled else instance.report_run_failed
+            report(run, "Its process was killed. The next run resumes the work.")
+        home.lock(f"alive-{listed.run_id}").unlink(missing_ok=True)
 
 
 def forget_runs(instance: dg.DagsterInstance, run_ids: list[str]) -> None:
@@ -149,6 +141,8 @@ def forget_runs(instance: dg.DagsterInstance, run_ids: list[str]) -> None:
     root = Path(instance.root_directory)
     for run_id in run_ids:
         instance.delete_run(run_id)
+        if Path(run_id).name != run_id or run_id in ("", ".."):
+            continue  # in somebody else's history, an id could be a path to anywhere
         shutil.rmtree(Path(instance.storage_directory(), run_id), ignore_errors=True)
         for shard in root.glob(f"history/runs/{run_id}.db*"):
             shard.unlink()

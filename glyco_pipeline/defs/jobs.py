@@ -1,14 +1,13 @@
 """Jobs: one for each stage of the asset graph, and the few that operate a home."""
 
 from collections.abc import Callable, Iterable
-from pathlib import Path
 from typing import Any, Literal
 
 import dagster as dg
 from pydantic import Field
 
 from glyco_pipeline.defs import driver, metadata
-from glyco_pipeline.defs.resources import Glyco
+from glyco_pipeline.defs.resources import Glyco, typed_path
 from glyco_pipeline.prepare.patient import PREPARED_TABLES
 from glyco_pipeline.steps import lineage
 from glyco_pipeline.steps.extra_tables import EXTRA_STEPS
@@ -126,9 +125,9 @@ class PredictConfig(dg.Config):
 
 @dg.op(out=dg.Out(dg.Nothing))
 def score_recordings(config: PredictConfig, glyco: dg.ResourceParam[Glyco]) -> dg.Output[None]:
-    clinical = Path(config.clinical) if config.clinical else None
-    found = predict_recordings(glyco.project(), Path(config.path), config.study, {}, clinical)
-    write_predictions(found, Path(config.out))
+    clinical = typed_path(config.clinical) if config.clinical else None
+    found = predict_recordings(glyco.project(), typed_path(config.path), config.study, {}, clinical)
+    write_predictions(found, typed_path(config.out))
     described: dict[str, Any] = {
         "model_version": found.model_version,
         "summary": metadata.table(found.summary),

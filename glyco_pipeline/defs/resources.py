@@ -16,18 +16,22 @@ from glyco_pipeline.defs.history import is_the_drivers, showing_alive
 from glyco_pipeline.errors import GlycoError
 from glyco_pipeline.settings.loading import AllSettings, parse_settings
 from glyco_pipeline.settings.project import Project, recall_project
-from glyco_pipeline.store.home import Home, create_home
+from glyco_pipeline.store.home import Home, create_home, enclosing_home
 
 KEY = "glyco"
+STARTED_IN = "GLYCO_UI_STARTED_IN"
 
 
 def home_from_environment() -> Path:
     if named := os.environ.get("GLYCO_HOME"):
         return Path(named).resolve()
-    for folder in Path(os.environ.get("DAGSTER_HOME") or "/").resolve().parents[:2]:
-        if Home(folder).exists:
-            return folder
-    return Path("glyco-home").resolve()
+    home = enclosing_home(Path(os.environ.get("DAGSTER_HOME") or "/"))
+    return home.root if home else Path("glyco-home").resolve()
+
+
+def typed_path(text: str) -> Path:
+    """A path from run config. A relative one starts where the UI was started."""
+    return Path(os.environ.get(STARTED_IN, ""), Path(text).expanduser())
 
 
 def _config_type(annotation: Any, name: str) -> Any:
@@ -73,7 +77,9 @@ class Glyco:
         changes = dict(self.config)
         raw, is_fresh = changes.pop("raw", None), changes.pop("start_from_defaults", False)
         clinical = changes.pop("clinical", None)
-        project = recall_project(self.home, raw and Path(raw), changes, clinical and Path(clinical))
+        project = recall_project(
+            self.home, raw and typed_path(raw), changes, clinical and typed_path(clinical)
+        )
         if is_fresh:
             project = replace(project, settings=parse_settings(changes))
         if clinical == "":

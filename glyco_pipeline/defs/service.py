@@ -10,13 +10,23 @@ import threading
 from http import HTTPStatus
 from http.server import BaseHTTPRequestHandler, ThreadingHTTPServer
 from pathlib import Path
+from tempfile import TemporaryDirectory
 
+from glyco_pipeline.defs.history import close_dead_runs, open_instance
 from glyco_pipeline.defs.own_runs import LOCATION
+from glyco_pipeline.defs.resources import STARTED_IN
+from glyco_pipeline.defs.run_queue import cancel_leftover_requests
 from glyco_pipeline.errors import InputError
 from glyco_pipeline.settings.project import Project
 from glyco_pipeline.store.home import Home
 
 LOOPBACK = "127.0.0.1"
+_WORKSPACE = f"""\
+load_from:
+  - python_module:
+      module_name: glyco_pipeline.definitions
+      location_name: {LOCATION}
+"""
 
 
 def _served_file(home: Home, address: str) -> Path | None:
@@ -69,28 +79,37 @@ def require_free_ports(ui_port: int, report_port: int) -> None:
             ) from None
 
 
+def prepare_history(project: Project) -> None:
+    """Before the daemon starts, which launches whatever it finds in the queue."""
+    with open_instance(project.home, project.settings.cluster.is_chosen) as instance:
+        close_dead_runs(instance, project.home)
+        cancel_leftover_requests(instance)
+
+
 def serve(project: Project, port: int) -> int:
     """Runs until interrupted, and returns Dagster's exit status."""
     home = project.home
     history = home.cluster_history if project.settings.cluster.is_chosen else home.dagster
     environment = os.environ | {
         "GLYCO_HOME": str(home.root),
+        STARTED_IN: str(Path.cwd()),
         "DAGSTER_HOME": str(history),
         "DAGSTER_DISABLE_TELEMETRY": "1",
         "PYTHONWARNINGS": "ignore",
     }
-    workspace = home.dagster / "workspace.yaml"
-    workspace.write_text(
-        "load_from:\n  - python_module:\n      module_name: glyco_pipeline.definitions\n"
-        f"      location_name: {LOCATION}\n"
-    )
-    command = [sys.executable, "-m", "dagster", "dev", "-w", str(workspace)]
+    command = [sys.executable, "-m", "dagster", "dev", "-w", "workspace.yaml"]
     command += ["--host", LOOPBACK, "--port", str(port), "--log-level", "warning"]
-    with report_server(home, project.settings.service.report_port) as reports:
+    with (
+        report_server(home, project.settings.service.report_port) as reports,
+        # Dagster imports modules and reads a .env file from the folder that it runs in. That must
+        # be none of a home's, which may come from somebody else.
+        TemporaryDirectory(prefix="glyco-ui-") as folder,
+    ):
+        Path(folder, "workspace.yaml").write_text(_WORKSPACE)
         threading.Thread(target=reports.serve_forever, daemon=True).start()
         # Started with & or nohup, we ignore SIGINT, and Dagster would inherit that and never stop.
         signal.signal(signal.SIGINT, signal.default_int_handler)
-        with subprocess.Popen(command, env=environment, cwd=home.dagster) as dagster:
+        with subprocess.Popen(command, env=environment, cwd=folder) as dagster:
             for stop in (signal.SIGINT, signal.SIGTERM):
                 signal.signal(stop, lambda *_: dagster.send_signal(signal.SIGINT))
             status = dagster.wait()

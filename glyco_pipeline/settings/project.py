@@ -1,5 +1,6 @@
 """A home together with its inputs and settings: all that any step needs to know."""
 
+import logging
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
@@ -7,8 +8,11 @@ from typing import Any
 from glyco_pipeline.errors import InputError
 from glyco_pipeline.readers.files import find_files
 from glyco_pipeline.settings.loading import Settings, parse_settings
+from glyco_pipeline.settings.sections import can_be_scheduled
 from glyco_pipeline.store.atomic import read_json, write_json
 from glyco_pipeline.store.home import Home
+
+log = logging.getLogger(__name__)
 
 
 def require_apart(raw: Path, root: Path) -> None:
@@ -58,6 +62,10 @@ def recall_project(
     last: dict[str, Any] = {"raw": "raw", "clinical": None, "settings": {}}
     if home.last_run.exists():
         last |= read_json(home.last_run)
+    service = last["settings"].get("service", {})
+    if "retrain_cron" in service and not can_be_scheduled(service["retrain_cron"]):
+        # Earlier releases saved such a value, and their homes must still open.
+        log.warning("Ignoring retrain_cron %r, which never comes", service.pop("retrain_cron"))
 
     def chosen(given: Path | None, key: str) -> Any:
         return given.expanduser().resolve() if given else last[key] and home.root / last[key]

@@ -1,9 +1,9 @@
 """The sections of the settings that every study shares."""
 
+import time
 from typing import Annotated, Literal, Self
 from zoneinfo import available_timezones
 
-from croniter import croniter
 from pydantic import AfterValidator, BaseModel, ConfigDict, Field, field_validator, model_validator
 
 SLOT_MIN = 5
@@ -150,6 +150,17 @@ class Reports(Section):
         return {"reports": chosen} if chosen else {}
 
 
+def can_be_scheduled(cron: str) -> bool:
+    """By Dagster's own check, and its search for the next time: 31 April passes the first."""
+    from dagster._utils.schedules import is_valid_cron_string, schedule_execution_time_iterator
+
+    try:
+        times = schedule_execution_time_iterator(time.time(), cron, "UTC")
+        return is_valid_cron_string(cron) and bool(next(times))
+    except ValueError:
+        return False
+
+
 class Service(Section):
     """The sensor, the schedule and the drift check of `glyco ui`."""
 
@@ -170,8 +181,10 @@ class Service(Section):
     @classmethod
     def _check_cron(cls, schedule: str) -> str:
         # Checked now: a schedule that Dagster rejects would stop every asset from loading.
-        if len(schedule.split()) != 5 or not croniter.is_valid(schedule):
-            raise ValueError(f"{schedule!r} is not a cron schedule, such as '0 3 * * 0'")
+        if not can_be_scheduled(schedule):
+            raise ValueError(
+                f"{schedule!r} is not a cron schedule of real dates, such as '0 3 * * 0'"
+            )
         return schedule
 
     @field_validator("time_zone")

@@ -120,7 +120,7 @@ def warehouse_step(project: Project) -> Step:
         kind="warehouse",
         label="warehouse",
         folder=home.warehouse,
-        revision=1,
+        revision=2,
         settings={"preparation": preparation.model_dump(mode="json"), **manifest.settings},
         inputs=[manifest.version, clinical.version, versions],
         sources=manifest.details["patients"],

@@ -1,16 +1,20 @@
 """Whether the raw folder has changed, has settled, and has work waiting."""
 
-from contextlib import suppress
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
 from time import sleep
 
 from glyco_pipeline.errors import GlycoError
 from glyco_pipeline.settings.project import Project
 from glyco_pipeline.steps import production, results
 from glyco_pipeline.steps.cohort import cohort_step
-from glyco_pipeline.steps.manifest import manifest_step
+from glyco_pipeline.steps.manifest import READER_REVISION, manifest_step, read_manifest
 from glyco_pipeline.store.artifacts import fingerprint
+from glyco_pipeline.store.atomic import write_text
 from glyco_pipeline.store.registry import Registry
 from glyco_pipeline.studies import STUDIES
+
+_MOST_BYTES_TO_HASH = 32 * 2**20
 
 
 def snapshot(project: Project) -> str:
@@ -31,10 +35,36 @@ def wait_until_settled(project: Project) -> None:
         before, after = after, snapshot(project)
 
 
+def _scan_note(project: Project, seen: str) -> str:
+    reading = project.settings.reading.model_dump(mode="json")
+    return fingerprint([seen, reading, READER_REVISION, read_manifest(project.home).version])
+
+
+@contextmanager
+def noting_scan(project: Project) -> Iterator[None]:
+    """Around a scan, so that the schedule can later tell without hashing that it still holds."""
+    seen = snapshot(project)  # taken first, so that a file that changes meanwhile counts as new
+    yield
+    write_text(project.home.last_scan, _scan_note(project, seen))
+
+
+def _is_surely_scanned(project: Project) -> bool:
+    with suppress(OSError):
+        if project.home.last_scan.read_bytes() == _scan_note(project, snapshot(project)).encode():
+            return True
+    sizes = (path.stat().st_size for path in project.raw_files().values() if path.is_file())
+    return sum(sizes) <= _MOST_BYTES_TO_HASH and manifest_step(project).current() is not None
+
+
 def is_up_to_date(project: Project) -> bool:
-    """Whether a full run would train and write nothing. Judged by content, not by file times."""
+    """Whether a full run would surely train and write nothing.
+
+    Dagster gives a schedule 60 seconds. So if a large raw folder has been touched, this says no,
+    and leaves it to the run to judge by content.
+    """
     try:
-        manifest_step(project).require()
+        if not _is_surely_scanned(project):
+            return False
         cohort_step(project).require()
         for study in (STUDIES[name] for name in project.settings.studies):
             report = results.report_step(project, study).require().details

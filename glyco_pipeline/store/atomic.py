@@ -1,9 +1,11 @@
 """Writes that either happen whole or not at all."""
 
+import errno
 import hashlib
 import json
 import os
 import shutil
+import stat
 import uuid
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -18,18 +20,39 @@ def sha256(path: Path) -> str:
         return hashlib.file_digest(file, "sha256").hexdigest()
 
 
-def file_identity(path: Path) -> tuple[int, int, int]:
-    """A cache key that changes with the content. Unlike mtime, ctime cannot be set back."""
+def file_identity(path: Path) -> tuple[int, ...]:
+    """A cache key that changes with the content.
+
+    Unlike mtime, ctime cannot be set back; but on Windows it is the time of creation.
+    """
     status = path.stat()
-    return status.st_ino, status.st_ctime_ns, status.st_size
+    return status.st_ino, status.st_ctime_ns, status.st_mtime_ns, status.st_size
 
 
-def _flush(path: Path) -> None:
-    descriptor = os.open(path, os.O_RDONLY)
+def _fsync(path: Path, flags: int) -> None:
+    descriptor = os.open(path, flags)
     try:
         os.fsync(descriptor)
     finally:
         os.close(descriptor)
+
+
+def _flush(path: Path) -> None:
+    if path.is_dir():
+        try:
+            _fsync(path, os.O_RDONLY)
+        except OSError as error:  # Windows cannot open a folder, and some mounts cannot sync one
+            if error.errno not in (errno.EACCES, errno.EINVAL, errno.ENOTSUP):
+                raise
+        return
+    # Windows syncs only a file that is open for writing, and a registered model's are read-only.
+    mode = path.stat().st_mode
+    is_read_only = not mode & stat.S_IWUSR
+    if is_read_only:
+        path.chmod(mode | stat.S_IWUSR)
+    _fsync(path, os.O_RDWR)
+    if is_read_only:
+        path.chmod(mode)
 
 
 @contextmanager
@@ -41,6 +64,7 @@ def replacing(path: Path) -> Iterator[Path]:
         yield draft
         _flush(draft)
         draft.replace(path)
+        _flush(path.parent)
     finally:
         draft.unlink(missing_ok=True)
 

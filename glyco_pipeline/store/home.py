@@ -52,6 +52,11 @@ class Home:
         return self.dagster / "cluster"
 
     @property
+    def last_scan(self) -> Path:
+        """How the raw folder looked from outside when its files were last hashed."""
+        return self.dagster / "last_scan"
+
+    @property
     def staging(self) -> Path:
         return self.root / ".staging"
 
@@ -98,6 +103,11 @@ class Home:
 
     def registry(self, study: str) -> Path:
         return self.root / "registry" / study
+
+
+def enclosing_home(history: Path) -> Home | None:
+    """The home whose `dagster` or `cluster_history` folder this is."""
+    return next((home for home in map(Home, history.resolve().parents[:2]) if home.exists), None)
 
 
 def open_home(root: Path) -> Home:

@@ -34,7 +34,9 @@ def connect(path: Path | None, *, read_only: bool = True) -> Iterator[duckdb.Duc
         connection.execute("SET enable_progress_bar = false")
         if path is not None:
             literal = str(path).replace("'", "''")
-            connection.execute(f"ATTACH '{literal}' AS warehouse (READ_ONLY {read_only})")
+            # By default DuckDB writes a format that its 1.x releases cannot open.
+            option = "READ_ONLY" if read_only else "STORAGE_VERSION 'v1.0.0'"
+            connection.execute(f"ATTACH '{literal}' AS warehouse ({option})")
             connection.execute("USE warehouse")
         yield connection
 

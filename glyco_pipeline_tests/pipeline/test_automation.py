@@ -1,4 +1,6 @@
 import ast
+import json
+import os
 import shutil
 from graphlib import TopologicalSorter
 from pathlib import Path
@@ -12,7 +14,7 @@ from glyco_pipeline.defs import automation
 from glyco_pipeline.defs.build import build_definitions
 from glyco_pipeline.defs.history import open_instance
 from glyco_pipeline.settings.project import recall_project
-from glyco_pipeline.steps import watching
+from glyco_pipeline.steps import manifest, watching
 from glyco_pipeline.store.home import open_home
 
 
@@ -81,6 +83,41 @@ def test_the_schedule_is_weekly_and_fires_only_on_changed_data(site, instance):
     assert (
         build_definitions(site.home).resolve_schedule_def("retrain").cron_schedule == "30 1 * * *"
     )
+
+
+def test_the_schedule_hashes_no_file_of_a_large_raw_folder(site, monkeypatch):
+    monkeypatch.setattr(watching, "_MOST_BYTES_TO_HASH", 1000)
+    project = recall_project(open_home(site.home))
+
+    def is_up_to_date():
+        with monkeypatch.context() as patches:
+            patches.setattr(manifest, "sha256", lambda path: pytest.fail(f"hashed {path}"))
+            return watching.is_up_to_date(project)
+
+    assert not is_up_to_date()  # the files were copied, and only their contents could tell
+    assert "Everything is up to date" in site.run("--until", "windows").err
+    assert is_up_to_date()
+    path = site.raw / "sim-02-ws-training.xml"
+    status = path.stat()
+    path.write_text(path.read_text().replace('value="1', 'value="2', 1))
+    os.utime(path, ns=(status.st_atime_ns, status.st_mtime_ns))
+    assert not is_up_to_date()
+
+
+@pytest.mark.parametrize("cron", ["0 3 30 2 *", "0 3 31 4 *", "0 3 * * * *", "weekly", ""])
+def test_a_schedule_that_never_comes_is_refused_before_it_is_saved(site, cron):
+    remembered = (site.home / "last_run.json").read_text()
+    refusal = site.run(config=f"[service]\nretrain_cron = '{cron}'\n", status=2)
+    assert "service.retrain_cron" in refusal.err
+    assert (site.home / "last_run.json").read_text() == remembered
+
+
+def test_a_home_in_which_such_a_schedule_was_saved_opens_again(site):
+    last = json.loads((site.home / "last_run.json").read_text())
+    last["settings"]["service"] = {"retrain_cron": "0 3 30 2 *"}
+    (site.home / "last_run.json").write_text(json.dumps(last))
+    assert "Ignoring retrain_cron" in site.glyco("lineage").err
+    assert build_definitions(site.home).resolve_schedule_def("retrain").cron_schedule == "0 3 * * 0"
 
 
 def test_each_run_is_listed_under_its_job_and_names_its_cause_and_parent(site, instance):

@@ -9,14 +9,15 @@ import socket
 import subprocess
 import sys
 import urllib.request
-from contextlib import contextmanager, suppress
+from contextlib import ExitStack, contextmanager, suppress
 
 import dagster as dg
 import pytest
+from dagster._core.test_utils import create_run_for_test
 from playwright.sync_api import expect, sync_playwright
 
-from glyco_pipeline.defs.history import open_instance
-from glyco_pipeline.store.home import open_home
+from glyco_pipeline.defs.history import open_instance, showing_alive
+from glyco_pipeline.store.home import create_home, open_home
 from glyco_pipeline.store.registry import Registry
 from glyco_pipeline.studies import STUDIES
 from glyco_pipeline_tests.helpers import PATIENCE_SECONDS, REPOSITORY, TINY, wait_for
@@ -42,6 +43,12 @@ def serving(arguments, **options):
         finally:
             with suppress(ProcessLookupError):
                 os.killpg(server.pid, signal.SIGKILL)
+
+
+def graphql(url, query):
+    body, headers = json.dumps({"query": query}).encode(), {"Content-Type": "application/json"}
+    with urllib.request.urlopen(urllib.request.Request(f"{url}/graphql", body, headers)) as reply:
+        return json.load(reply)["data"]
 
 
 @pytest.fixture
@@ -71,6 +78,12 @@ def test_from_an_empty_home_to_the_report_by_clicks(empty_site, browser):
     config = site.home.parent / "config.toml"
     # The sensor is held back, so that all that happens here comes from the clicks.
     config.write_text(f"{TINY}[service]\nsettle_seconds = 9999\nreport_port = {free_port()}\n")
+    # As in a home from somebody else. Python and Dagster would find these in their working folder.
+    theirs, evidence = create_home(site.home).dagster, site.home.parent / "their-code-ran"
+    theirs.mkdir()
+    for module in ("dagster", "glyco_pipeline", "sitecustomize"):
+        (theirs / f"{module}.py").write_text(f"open({str(evidence)!r}, 'w')")
+    (theirs / ".env").write_text(f"PYTHONPATH={theirs}\n")
     with serving(["glyco_pipeline", "ui", "--home", site.home, "--config", config]) as url:
         page = browser.new_page()
         page.goto(url)
@@ -79,6 +92,12 @@ def test_from_an_empty_home_to_the_report_by_clicks(empty_site, browser):
         page.get_by_role("tab", name="Launchpad").click()
         page.get_by_role("button", name="Launch Run").click()
         page.get_by_text("Success", exact=True).first.wait_for(timeout=PATIENCE_SECONDS * 1000)
+
+        page.goto(f"{url}/overview/activity/timeline")
+        expect(page.get_by_role("link", name="day_night_train_fold")).to_be_visible()
+        page.goto(f"{url}/locations/glyco_pipeline/jobs/build_warehouse/runs")
+        page.get_by_role("link", name="View", exact=True).first.click()
+        expect(page.get_by_text("Launched by run_pipeline.")).to_be_visible()
 
         page.goto(f"{url}/assets/windows")
         page.get_by_role("button", name="Materialize").first.click()
@@ -105,6 +124,7 @@ def test_from_an_empty_home_to_the_report_by_clicks(empty_site, browser):
         widths = report.evaluate("[...document.images].map(image => image.naturalWidth)")
         assert len(widths) >= 5
         assert all(widths)
+    assert not evidence.exists()
 
 
 def test_under_dagster_dev_a_dropped_in_file_becomes_a_registered_model(site):
@@ -123,11 +143,7 @@ def test_under_dagster_dev_a_dropped_in_file_becomes_a_registered_model(site):
         unused = {*STUDIES, "doses", "physiology", "overview"} - {"day_night"}
 
         def staleness():
-            query = json.dumps({"query": "{assetNodes{assetKey{path} staleStatus}}"}).encode()
-            request = urllib.request.Request(
-                f"{url}/graphql", query, {"Content-Type": "application/json"}
-            )
-            nodes = json.load(urllib.request.urlopen(request))["data"]["assetNodes"]
+            nodes = graphql(url, "{assetNodes{assetKey{path} staleStatus}}")["assetNodes"]
             return {
                 node["assetKey"]["path"][-1]: node["staleStatus"]
                 for node in nodes
@@ -135,6 +151,22 @@ def test_under_dagster_dev_a_dropped_in_file_becomes_a_registered_model(site):
             }
 
         wait_for(lambda: set(staleness().values()) == {"FRESH"})
-        with open_instance(open_home(site.home)) as instance:
-            tags = {tag for run in instance.get_runs() for tag in run.tags}
-        assert {"dagster/sensor_name", "dagster/schedule_name"} <= tags
+        with open_instance(registry.home) as instance, ExitStack() as training:
+            assert instance.get_runs(dg.RunsFilter(tags={"dagster/sensor_name": "new_data"}))
+            for job, cause in (("prepare_patient", "sensor"), ("day_night_train_fold", "schedule")):
+                (run,) = instance.get_runs(dg.RunsFilter(job_name=job), limit=1)
+                parent = instance.get_run_by_id(run.tags["glyco/parent_run"])
+                assert parent.job_name == "run_pipeline"
+                # Either may be the first to see the new files, but only the schedule trains.
+                causes = {f"dagster/{cause}_name", "dagster/schedule_name"}
+                assert run.tags.keys() & causes == parent.tags.keys() & causes != set()
+
+            for _ in range(2):  # both slots are taken
+                run = create_run_for_test(instance, status=dg.DagsterRunStatus.NOT_STARTED)
+                training.enter_context(showing_alive(registry.home, run.run_id))
+                instance.report_dagster_event(dg.DagsterEvent("PIPELINE_START", "job"), run.run_id)
+            registry.promote("v0002", "to have something to roll back")
+            job = 'repositoryLocationName: "glyco_pipeline", repositoryName: "__repository__"'
+            selector = f'{{selector: {{{job}, jobName: "rollback"}}}}'
+            graphql(url, f"mutation {{launchRun(executionParams: {selector}) {{__typename}}}}")
+            wait_for(lambda: registry.promoted() == "v0001")

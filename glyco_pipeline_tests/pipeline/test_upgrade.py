@@ -21,7 +21,6 @@ def test_the_same_files_and_settings_get_the_first_releases_versions(finished_si
         "cohort/manifest": "f6121ae8c842b860391c",
         "patients/sim-01/recording": "f77690b9376a58ce8a93",
         "patients/sim-01/prepared": "048f10db9c8a0d797f2a",
-        "cohort/warehouse": "774c813a298cd42c8330",
         "studies/day_night/folds": "321b023d1f946486a1f9",
         "studies/day_night/fast/sim-01/models": "2d44cfc61fc6b1e05b3d",
         "registry/day_night/v0001": "62002b57448f7ea0317d",
