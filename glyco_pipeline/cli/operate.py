@@ -48,6 +48,9 @@ def _echo_lineage(record: dict[str, Any], in_full: bool) -> None:
     seed = "" if record["seed"] is None else f", seed {record['seed']}"
     click.echo("  made {created} by run {run_id}, code {code_version}".format(**record) + seed)
     click.echo(f"  patients: {', '.join(record['patients']) or 'none'}")
+    for verdict in ("extended", "changed", "missing"):
+        if names := {file["file"] for file in record["files"] if file["verdict"] == verdict}:
+            click.echo(f"  {verdict}: {', '.join(sorted(names))}")
     for problem in record["problems"]:
         click.echo(f"  stale: {problem}")
     if in_full:
@@ -62,7 +65,9 @@ def _echo_lineage(record: dict[str, Any], in_full: bool) -> None:
 @click.argument("target", required=False)
 @options.home
 @click.option("--patient", help="Only what was made from this patient.")
-@click.option("--verify", is_flag=True, help="Hash the files again; exit 1 if any was altered.")
+@click.option(
+    "--verify", is_flag=True, help="Read the files again; exit 1 if any is changed or missing."
+)
 @options.as_json
 def lineage(
     target: str | None, home: Path, patient: str | None, verify: bool, as_json: bool
@@ -82,7 +87,7 @@ def lineage(
         if not records:
             click.echo("Nothing has been made in this home yet.")
     if verify and (stale := sum(record["is_stale"] for record in records)):
-        raise GlycoError(f"{stale} of {len(records)} artifacts rest on altered or removed files")
+        raise GlycoError(f"{stale} of {len(records)} artifacts rest on changed or missing files")
 
 
 def _registry(home: Path, study: str) -> "Registry":

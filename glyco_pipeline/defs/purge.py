@@ -16,6 +16,7 @@ from glyco_pipeline.settings.project import Project
 from glyco_pipeline.steps.front_page import write_front_page
 from glyco_pipeline.steps.lineage import all_artifacts
 from glyco_pipeline.steps.manifest import manifest_step
+from glyco_pipeline.steps.used_rows import note_clinical_rows
 from glyco_pipeline.store.artifacts import Stamp, ensure
 from glyco_pipeline.store.atomic import remove_folder
 from glyco_pipeline.store.home import ARTIFACT_FOLDERS, Home, partition_key
@@ -75,8 +76,11 @@ def _forget_history(instance: dg.DagsterInstance, home: Home, patients: list[str
     history.forget_runs(instance, run_ids)
 
 
-def _erase(project: Project, used: list[tuple[Path, Stamp]]) -> None:
+def _erase(project: Project, patients: list[str], used: list[tuple[Path, Stamp]]) -> None:
     home = project.home
+    note_clinical_rows(home, {})  # the others' rows go with the table
+    for patient in patients:
+        remove_folder(home.used_rows(patient), home.staging / "purged")
     # Their own tables go last: while those exist, an interrupted purge can be run again.
     for folder, stamp in sorted(used, key=lambda pair: pair[1].kind == "recording"):
         if stamp.kind == "production_model":
@@ -121,6 +125,6 @@ def purge_patients(project: Project, patients: list[str], dry_run: bool) -> Purg
                 _forget_history(instance, home, patients)
             ensure(home, lambda: manifest_step(project), "purge")
             home.front_page.unlink(missing_ok=True)  # it quotes the reports
-            _erase(project, used)
+            _erase(project, patients, used)
             write_front_page(home)
     return Purge([folder.relative_to(home.root).as_posix() for folder, _ in used], models)

@@ -12,6 +12,7 @@ from glyco_pipeline.readers.files import load_file
 from glyco_pipeline.readers.options import Reading
 from glyco_pipeline.settings.project import Project
 from glyco_pipeline.steps.manifest import content_hash, patient_files
+from glyco_pipeline.steps.used_rows import note_clinical_rows
 from glyco_pipeline.steps.validation import publish_if_valid
 from glyco_pipeline.store import contracts
 from glyco_pipeline.store.artifacts import Step
@@ -44,6 +45,7 @@ def clinical_step(project: Project) -> Step:
     files = {name: content_hash(path, options) for name, path in project.clinical_file().items()}
 
     def build(draft: Path) -> dict[str, Any]:
+        note_clinical_rows(project.home, files)
         path = project.clinical
         rows, warnings = _read(project, path, patients) if path else (pd.DataFrame(), [])
         for warning in warnings:

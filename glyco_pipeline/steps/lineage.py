@@ -1,19 +1,23 @@
 """Trace artifacts to what made them, and patients to all that used them. Reads only."""
 
 from collections.abc import Iterator
-from contextlib import suppress
-from functools import lru_cache
 from pathlib import Path
 from typing import Any
 
 from glyco_pipeline.errors import InputError
 from glyco_pipeline.settings.project import Project
+from glyco_pipeline.steps.raw_states import Use, hash_if_readable, raw_states
 from glyco_pipeline.store.artifacts import STAMP, Stamp, read_stamp
-from glyco_pipeline.store.atomic import file_identity, sha256
 from glyco_pipeline.store.home import ARTIFACT_FOLDERS, Home
 from glyco_pipeline.store.registry import Registry
 
 _MAIN_KINDS = ("cohort_report", "report", "overview", "production_model", "model")
+_VERDICTS = {
+    **dict.fromkeys(("unchanged", "present", "moved"), "unchanged"),
+    "extended": "extended",
+    "altered": "changed",
+    "removed": "missing",
+}
 
 
 def all_artifacts(home: Home) -> Iterator[tuple[Path, Stamp]]:
@@ -23,68 +27,35 @@ def all_artifacts(home: Home) -> Iterator[tuple[Path, Stamp]]:
                 yield path.parent, stamp
 
 
-@lru_cache(maxsize=16384)
-def _remembered_hash(path: Path, *identity: int) -> str:
-    return sha256(path)
-
-
-def _hash(path: Path) -> str | None:
-    """Many artifacts share each raw file."""
-    try:
-        return _remembered_hash(path, *file_identity(path))
-    except OSError:
-        return None
-
-
-def present_files(project: Project) -> dict[str, Path]:
-    with suppress(InputError):
-        return project.raw_files() | project.clinical_file()
-    return project.clinical_file()
-
-
-def _file_states(
-    project: Project, stamp: Stamp, present: dict[str, Path], verify: bool
-) -> Iterator[dict[str, Any]]:
-    """Without `verify`, contents are taken to be as the last scan found them."""
-    manifest = read_stamp(project.home.manifest)
-    scanned = manifest.details["files"] if manifest else {}
-
-    def content(name: str) -> str | None:
-        if verify or name not in scanned:
-            return _hash(present[name])
-        return scanned[name]["sha256"]
-
-    for patient, files in stamp.sources.items():
-        for name, digest in files.items():
-            if name in present and content(name) == digest:
-                state = "unchanged" if verify else "present"
-            elif any(content(other) == digest for other in present):
-                state = "moved"
-            else:
-                state = "altered" if name in present else "removed"
-            yield {"patient_id": patient, "file": name, "sha256": digest, "state": state}
+def _files(stamp: Stamp, states: dict[Use, str]) -> list[dict[str, Any]]:
+    return [
+        {"patient_id": patient, "file": name, "sha256": digest}
+        | {"state": (state := states[patient, name, digest]), "verdict": _VERDICTS[state]}
+        for patient, files in stamp.sources.items()
+        for name, digest in files.items()
+    ]
 
 
 def _problems(files: list[dict[str, Any]]) -> list[str]:
-    changed = (file for file in files if file["state"] in ("altered", "removed"))
-    return list(dict.fromkeys("{file} was {state}".format(**file) for file in changed))
+    failing = (file for file in files if file["verdict"] in ("changed", "missing"))
+    return list(dict.fromkeys("{file} was {state}".format(**file) for file in failing))
 
 
 def raw_problems(project: Project, stamp: Stamp, verify: bool) -> list[str]:
-    """Why an artifact is stale: the raw files behind it that were since altered or removed."""
-    return _problems(list(_file_states(project, stamp, present_files(project), verify)))
+    """Why an artifact is stale: raw files that no longer hold all that it was made from."""
+    return _problems(_files(stamp, raw_states(project, [stamp], verify)))
 
 
 def _describe(
-    project: Project, folder: Path, stamp: Stamp, present: dict[str, Path], verify: bool
+    project: Project, folder: Path, stamp: Stamp, states: dict[Use, str], verify: bool
 ) -> dict[str, Any]:
-    files = list(_file_states(project, stamp, present, verify))
+    files = _files(stamp, states)
     problems = _problems(files)
     if verify:
         problems += [
             f"its own file {name} was altered or removed"
             for name, output in stamp.outputs.items()
-            if _hash(folder / name) != output["sha256"]
+            if hash_if_readable(folder / name) != output["sha256"]
         ]
     study = stamp.details.get("study")
     reading = {"reading": stamp.details["reading"]} if "reading" in stamp.details else {}
@@ -142,5 +113,5 @@ def trace(
     if target is None and patient is None:
         chosen = [pair for pair in artifacts if pair[1].kind in _MAIN_KINDS]
         chosen = chosen or [pair for pair in artifacts if pair[1].kind == "warehouse"]
-    present = present_files(project)
-    return [_describe(project, folder, stamp, present, verify) for folder, stamp in chosen]
+    states = raw_states(project, [stamp for _, stamp in chosen], verify)
+    return [_describe(project, folder, stamp, states, verify) for folder, stamp in chosen]

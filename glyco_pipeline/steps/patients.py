@@ -15,6 +15,7 @@ from glyco_pipeline.readers.recording import STREAMS, RawFile, Recording
 from glyco_pipeline.readers.summary import summarize
 from glyco_pipeline.settings.project import Project
 from glyco_pipeline.steps.manifest import READER_REVISION, patient_files, read_manifest
+from glyco_pipeline.steps.used_rows import note_used_rows
 from glyco_pipeline.steps.validation import publish_if_valid, require_published
 from glyco_pipeline.store.artifacts import OutOfDate, Stamp, Step, fingerprint
 from glyco_pipeline.store.tables import read_frame
@@ -65,6 +66,7 @@ def recording_step(project: Project, patient: str) -> Step:
         raise GlycoError(f"patient {patient} has no files in the raw folder")
 
     def build(draft: Path) -> dict[str, Any]:
+        note_used_rows(project.home, patient, "recording")
         recording = _read_patient(project, patient, files)
         return publish_if_valid(draft, recording.tables) | {
             "summary": summarize(recording),

@@ -91,6 +91,10 @@ class Home:
     def patient(self, patient_id: str) -> Path:
         return self.root / "patients" / folder_name(patient_id)
 
+    def used_rows(self, patient_id: str) -> Path:
+        """Outlasts the patient's artifacts, for the lineage of models trained on earlier files."""
+        return self.root / "used_rows" / folder_name(patient_id)
+
     def study(self, study: str) -> Path:
         return self.root / "studies" / study
 

@@ -1,6 +1,7 @@
 import hashlib
 import json
 import os
+from collections import Counter
 
 from glyco_pipeline.defs.build import build_definitions
 from glyco_pipeline.defs.history import open_instance
@@ -51,6 +52,26 @@ def test_verify_finds_an_edit_that_keeps_size_and_time(site):
     assert lineage(site, "--verify")[f"{FOLDS}/sim-02/models"]["problems"] == [
         "its own file hypo_all.json was altered or removed"
     ]
+
+
+def test_a_model_of_files_that_have_since_grown_verifies_and_is_not_stale(site):
+    path = site.raw / "sim-02-ws-testing.xml"
+    reading = '<event ts="11-03-2025 00:30:00" value="120"/>'
+    path.write_text(path.read_text().replace("<glucose_level>", f"<glucose_level>{reading}"))
+    site.run("--until", "windows")
+    verified = site.glyco("lineage", "--verify")
+    assert (verified.status, "extended: sim-02-ws-testing.xml" in verified.out) == (0, True)
+    assert "stale" not in site.glyco("predict", path).err
+
+    (site.raw / "sim-01-ws-testing.xml").unlink()
+    path.write_text(path.read_text().replace('value="1', 'value="2', 2))
+    (model,) = lineage(site, "v0001", "--verify").values()
+    assert Counter(file["verdict"] for file in model["files"]) == Counter(
+        unchanged=4, changed=1, missing=1
+    )
+    site.remove_patient("sim-02")
+    assert site.glyco("purge", "sim-02").status == 0
+    assert not list(site.home.glob("used_rows/*"))
 
 
 def test_the_lineage_and_rollback_jobs(site):
