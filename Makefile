@@ -2,7 +2,7 @@ PYTHON ?= python3.11
 VENV ?= .venv
 BIN := $(VENV)/bin
 
-.PHONY: install demo test test-service cluster test-cluster test-upgrade lint pins
+.PHONY: install demo test test-service cluster test-cluster test-upgrade soak lint pins
 
 install: $(VENV)/.installed
 
@@ -29,8 +29,15 @@ cluster: install
 test-cluster: install
 	PATH="$(abspath $(BIN)):$$PATH" deploy/local-cluster.sh pytest -m cluster
 
+# Keeps the old releases' homes in build/old-homes, or in GLYCO_OLD_HOMES.
 test-upgrade: install
-	$(BIN)/pytest -m upgrade
+	$(BIN)/pytest -m upgrade -n 2
+
+KILLS ?= 200
+SEED ?= 0
+soak: install
+	OMP_NUM_THREADS=1 OPENBLAS_NUM_THREADS=1 \
+		$(BIN)/python -m glyco_pipeline_tests.soak --kills $(KILLS) --seed $(SEED)
 
 lint: install
 	$(BIN)/ruff check .

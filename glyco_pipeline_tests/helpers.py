@@ -227,7 +227,7 @@ def assert_whole(site):
             for name, output in read_stamp(path.parent).outputs.items()
         }
         files = (path for path in (site.home / top).rglob("*") if path.is_file())
-        listed = (path for path in files if path != site.home / "reports/index.html")
+        listed = (path for path in files if path.parent != site.home / "reports")
         assert {path: sha256(path) for path in listed if path.name != "stamp.json"} == stamped
 
 

@@ -38,7 +38,7 @@ from glyco_pipeline.steps.patients import prepared_step, reading_warnings, recor
 from glyco_pipeline.steps.validation import require_published
 from glyco_pipeline.steps.warehouse import included_patients, warehouse_step
 from glyco_pipeline.steps.watching import noting_scan
-from glyco_pipeline.store.artifacts import OutOfDate, Step, fingerprint
+from glyco_pipeline.store.artifacts import OutOfDate, Step, fingerprint, remove_abandoned_drafts
 from glyco_pipeline.store.home import COHORT, OVERVIEW, Home, partition_key
 from glyco_pipeline.store.registry import Registry
 from glyco_pipeline.studies import STUDIES
@@ -289,6 +289,9 @@ def run_pipeline(
     """
     studies = STUDIES
     close_dead_runs(instance, project.home)
+    remove_abandoned_drafts(project.home)
+    for marker in project.home.unfinished_purges.glob("*"):
+        log.warning("The purge of %s was interrupted; run `glyco purge` again", marker.name)
     with pooled_sqlite(), launcher(definitions, instance, project, parent) as launch:
         driver = Driver(launch, instance, project, studies, progress or Progress())
         driver.prepare()

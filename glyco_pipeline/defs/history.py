@@ -1,5 +1,6 @@
 """The home's Dagster instance: one history for the command line and the UI."""
 
+import re
 import shutil
 import sqlite3
 import time
@@ -9,6 +10,8 @@ from contextlib import closing, contextmanager, suppress
 from pathlib import Path
 
 import dagster as dg
+import sqlalchemy
+from dagster._core.storage.event_log import DynamicPartitionsTable, SqlEventLogStorage
 from filelock import FileLock, Timeout
 
 from glyco_pipeline.defs import cluster
@@ -136,16 +139,26 @@ def close_dead_runs(instance: dg.DagsterInstance, home: Home) -> None:
         home.lock(f"alive-{listed.run_id}").unlink(missing_ok=True)
 
 
+def partition_set_names(instance: dg.DagsterInstance) -> list[str]:
+    """All that the history holds, also of studies that are no longer defined."""
+    storage = instance.event_log_storage
+    assert isinstance(storage, SqlEventLogStorage)
+    names = sqlalchemy.select(DynamicPartitionsTable.c.partitions_def_name).distinct()
+    with storage.index_connection() as connection:
+        return list(connection.scalars(names))
+
+
 def forget_runs(instance: dg.DagsterInstance, run_ids: list[str]) -> None:
     """Delete runs with their logs and previews, down to the bytes in SQLite's free pages."""
     root = Path(instance.root_directory)
     for run_id in run_ids:
-        instance.delete_run(run_id)
-        if Path(run_id).name != run_id or run_id in ("", ".."):
-            continue  # in somebody else's history, an id could be a path to anywhere
-        shutil.rmtree(Path(instance.storage_directory(), run_id), ignore_errors=True)
-        for shard in root.glob(f"history/runs/{run_id}.db*"):
-            shard.unlink()
+        # The run goes last, so that an interrupted purge finds it again.
+        instance.event_log_storage.delete_events(run_id)
+        if re.fullmatch(r"[\w-]+", run_id):  # in somebody else's history it could be a path
+            shutil.rmtree(Path(instance.storage_directory(), run_id), ignore_errors=True)
+            for shard in root.glob(f"history/runs/{run_id}.db*"):
+                shard.unlink()
+        instance.run_storage.delete_run(run_id)
     for database in (root / "history" / "runs.db", root / "history" / "runs" / "index.db"):
         if database.exists():
             with closing(sqlite3.connect(database, timeout=60)) as connection:

@@ -8,20 +8,20 @@ from pathlib import Path
 import dagster as dg
 
 from glyco_pipeline.defs import history
-from glyco_pipeline.defs.build import build_definitions
 from glyco_pipeline.defs.driver import exclusive
-from glyco_pipeline.defs.partitions import PATIENTS, fold_partitions
+from glyco_pipeline.defs.partitions import PATIENTS
 from glyco_pipeline.errors import GlycoError, InputError
 from glyco_pipeline.settings.project import Project
 from glyco_pipeline.steps.front_page import write_front_page
 from glyco_pipeline.steps.lineage import all_artifacts
 from glyco_pipeline.steps.manifest import manifest_step
+from glyco_pipeline.steps.raw_states import hash_if_readable
 from glyco_pipeline.steps.used_rows import note_clinical_rows
-from glyco_pipeline.store.artifacts import Stamp, ensure
+from glyco_pipeline.store.artifacts import Stamp, ensure, read_stamp
 from glyco_pipeline.store.atomic import remove_folder
-from glyco_pipeline.store.home import ARTIFACT_FOLDERS, Home, partition_key
+from glyco_pipeline.store.home import ARTIFACT_FOLDERS, Home, folder_name, partition_key
 from glyco_pipeline.store.registry import Registry
-from glyco_pipeline.studies import STUDIES
+from glyco_pipeline.store.warehouse import DATABASE
 
 
 @dataclass(frozen=True)
@@ -39,6 +39,13 @@ def _require_files_gone(project: Project, patients: list[str]) -> None:
                 f"patient {patient} is still in the raw folder, and the next run would bring "
                 f"them back; first remove: {', '.join(remaining)}"
             )
+
+
+def _was_scanned(home: Home, patient: str) -> bool:
+    """A run that was killed may have left no more of them than this, and a draft."""
+    manifest = read_stamp(home.manifest)
+    files = manifest.details["files"].values() if manifest else ()
+    return any(patient in file["patients"] for file in files)
 
 
 def _model_name(home: Home, folder: Path, stamp: Stamp) -> str:
@@ -66,31 +73,44 @@ def _forget_history(instance: dg.DagsterInstance, home: Home, patients: list[str
             and record.dagster_run.tags.get(history.PARTITION_TAG) in others
         )
     ]
-    for partitions in (PATIENTS, *map(fold_partitions, STUDIES)):
+    for partitions in history.partition_set_names(instance):
         for key in keys:
-            instance.delete_dynamic_partition(str(partitions.name), key)
+            instance.delete_dynamic_partition(partitions, key)
     # Each asset caches its last event. The next run records again what is still valid.
-    instance.wipe_assets(
-        [spec.key for spec in build_definitions(home.root).resolve_all_asset_specs()]
-    )
+    instance.wipe_assets(instance.all_asset_keys())
     history.forget_runs(instance, run_ids)
 
 
+def _erase_public_warehouse(home: Home, used: list[tuple[Path, Stamp]]) -> None:
+    """It stays only as the exact copy of one without them. A kill can leave it ahead of ours."""
+    stamp, public = read_stamp(home.warehouse), home.public_warehouse
+    is_clean = (
+        stamp is not None
+        and home.warehouse not in (folder for folder, _ in used)
+        and hash_if_readable(public) == stamp.outputs[DATABASE]["sha256"]
+    )
+    for copy in [] if is_clean else [public, public.with_name(f"{public.name}.wal")]:
+        copy.unlink(missing_ok=True)
+
+
 def _erase(project: Project, patients: list[str], used: list[tuple[Path, Stamp]]) -> None:
-    home = project.home
-    note_clinical_rows(home, {})  # the others' rows go with the table
+    home, trash = project.home, project.home.staging / "purged"
+    _erase_public_warehouse(home, used)
+    for path in (home.public_warehouse, home.last_run, home.front_page):
+        for abandoned in path.parent.glob(f".{path.name}.*.tmp"):  # by a run that was killed
+            abandoned.unlink()
+    note_clinical_rows(home, {})  # the others' rows may go with the table
     for patient in patients:
-        remove_folder(home.used_rows(patient), home.staging / "purged")
-    # Their own tables go last: while those exist, an interrupted purge can be run again.
-    for folder, stamp in sorted(used, key=lambda pair: pair[1].kind == "recording"):
+        remove_folder(home.used_rows(patient), trash)
+    for folder, stamp in used:
         if stamp.kind == "production_model":
             registry = Registry(home, stamp.details["study"])
-            registry.record("purged", folder.name, "trained on a participant who withdrew")
-        if stamp.kind == "warehouse":
-            for copy in [*home.root.glob("warehouse.duckdb*"), *home.root.glob(".warehouse.*")]:
-                if copy.name.removesuffix(".wal") == "warehouse.duckdb" or copy.suffix == ".tmp":
-                    copy.unlink()
-        remove_folder(folder, home.staging / "purged")
+            decisions = [(entry["version"], entry["action"]) for entry in registry.history()]
+            if (folder.name, "purged") not in decisions[-1:]:
+                registry.record("purged", folder.name, "trained on a participant who withdrew")
+        remove_folder(folder, trash)
+    for patient in patients:  # with any tables whose stamp is damaged
+        remove_folder(home.patient(patient), trash)
     shutil.rmtree(home.staging, ignore_errors=True)
     for top in ARTIFACT_FOLDERS:
         for folder in sorted((home.root / top).rglob("*/"), reverse=True):
@@ -105,8 +125,10 @@ def purge_patients(project: Project, patients: list[str], dry_run: bool) -> Purg
         if home.cluster_history.exists():
             instances.append(opened.enter_context(history.open_instance(home, on_cluster=True)))
         used = [pair for pair in all_artifacts(home) if set(patients) & set(pair[1].sources)]
-        for patient in patients:
-            if not any(patient in stamp.sources for _, stamp in used):
+        markers = {patient: home.unfinished_purges / folder_name(patient) for patient in patients}
+        for patient, marker in markers.items():
+            is_known = marker.exists() or _was_scanned(home, patient)
+            if not is_known and not any(patient in stamp.sources for _, stamp in used):
                 raise InputError(f"nothing here was made from patient {patient!r}")
         _require_files_gone(project, patients)
         models = [_model_name(home, *pair) for pair in used if pair[1].kind.endswith("model")]
@@ -121,10 +143,15 @@ def purge_patients(project: Project, patients: list[str], dry_run: bool) -> Purg
                 history.close_dead_runs(instance, home)
                 if instance.get_runs_count(dg.RunsFilter(statuses=[dg.DagsterRunStatus.STARTED])):
                     raise GlycoError("a run is in progress; purge when it has ended")
+            home.unfinished_purges.mkdir(exist_ok=True)
+            for marker in markers.values():
+                marker.touch()
             for instance in instances:
                 _forget_history(instance, home, patients)
             ensure(home, lambda: manifest_step(project), "purge")
             home.front_page.unlink(missing_ok=True)  # it quotes the reports
             _erase(project, patients, used)
             write_front_page(home)
+            for marker in markers.values():
+                marker.unlink()
     return Purge([folder.relative_to(home.root).as_posix() for folder, _ in used], models)

@@ -4,13 +4,14 @@ import hashlib
 import json
 import shutil
 from collections.abc import Callable
+from contextlib import suppress
 from dataclasses import asdict, dataclass, field
 from datetime import UTC, datetime
 from functools import cache, cached_property, lru_cache
 from pathlib import Path
 from typing import Any
 
-from filelock import FileLock
+from filelock import FileLock, Timeout
 
 from glyco_pipeline.errors import GlycoError
 from glyco_pipeline.store import atomic
@@ -138,6 +139,13 @@ def ensure(home: Home, plan: Callable[[], Step], run_id: str) -> tuple[Stamp, bo
             finally:
                 shutil.rmtree(draft, ignore_errors=True)
     raise GlycoError(f"{step.label}: its inputs keep changing; run again once they have settled")
+
+
+def remove_abandoned_drafts(home: Home) -> None:
+    """Those of killed runs. A draft that is being built has its lock taken, and stays."""
+    for draft in home.staging.glob("*"):
+        with suppress(Timeout), FileLock(home.lock(draft.name.removesuffix(".old")), timeout=0):
+            shutil.rmtree(draft, ignore_errors=True)
 
 
 def _stamp(step: Step, details: dict[str, Any], draft: Path, run_id: str) -> Stamp:

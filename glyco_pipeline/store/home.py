@@ -85,6 +85,11 @@ class Home:
     def front_page(self) -> Path:
         return self.root / "reports" / "index.html"
 
+    @property
+    def unfinished_purges(self) -> Path:
+        """An empty file for each patient whose purge has begun and not ended."""
+        return self.root / ".purging"
+
     def lock(self, name: str) -> Path:
         return self.root / ".locks" / f"{name}.lock"
 

@@ -9,6 +9,7 @@ import dagster as dg
 import pandas as pd
 import pytest
 
+from glyco_pipeline.defs.cluster import celery_app
 from glyco_pipeline.defs.history import open_instance
 from glyco_pipeline.errors import InputError
 from glyco_pipeline.store.home import create_home, open_home
@@ -64,6 +65,10 @@ def test_the_demo_outlives_a_worker_and_gives_the_local_result(tmp_path):
             return None
 
         interrupted, victim = wait_for(training_while_both_have_folds)[0]
+        # This is how the driver tells a step whose worker is lost from one that still waits.
+        backend = celery_app().backend
+        tasks = map(backend.client.get, backend.client.keys("celery-task-meta-*"))
+        assert "STARTED" in {backend.decode_result(task)["status"] for task in tasks}
         # With its pool, as when a host dies: nobody is left to report the loss.
         os.killpg(int(re.match(r"glyco-(\d+)@", victim)[1]), signal.SIGKILL)
         before = site.made_by()

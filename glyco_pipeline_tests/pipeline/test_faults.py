@@ -1,17 +1,22 @@
 """Kills, a full disk, a second run and an open DuckDB session."""
 
 import resource
+import shutil
 import signal
 import subprocess
 import sys
+from pathlib import Path
 
 import dagster as dg
 import pytest
+from filelock import FileLock
 
 from glyco_pipeline.defs.driver import exclusive
 from glyco_pipeline.defs.history import open_instance
 from glyco_pipeline.store.home import open_home
+from glyco_pipeline.store.registry import Registry
 from glyco_pipeline_tests.helpers import assert_whole
+from glyco_pipeline_tests.soak.checks import assert_no_trace
 
 # A real SIGKILL, sent at a known moment: when a file has just been written for the nth time.
 KILLED_RUN = """
@@ -75,6 +80,47 @@ def test_killed_in_preparation_and_in_training_it_resumes_to_the_same_result(
     assert [status for status in statuses if status != dg.DagsterRunStatus.SUCCESS] == [
         dg.DagsterRunStatus.FAILURE
     ] * 2
+
+
+class Killed(BaseException):
+    pass
+
+
+def test_an_interrupted_purge_can_be_run_again_and_leaves_no_trace(site, monkeypatch):
+    def purge_until(function, is_the_moment):
+        original = getattr(Path, function)
+
+        def die_or_go_on(path, *args, **options):
+            if is_the_moment(path):
+                raise Killed
+            return original(path, *args, **options)
+
+        with monkeypatch.context() as patches, pytest.raises(Killed):
+            patches.setattr(Path, function, die_or_go_on)
+            site.glyco("purge", "sim-03")
+
+    site.remove_patient("sim-03")
+    shutil.rmtree(site.home / "cohort/warehouse")  # a run was killed while it replaced this
+    purge_until("unlink", lambda path: path.match("history/runs/*.db"))
+    purge_until("rename", lambda path: path.name == "v0001")
+    purge_until("rmdir", lambda path: True)  # all their artifacts are gone by now
+    assert site.glyco("purge", "sim-03").status == 0
+    assert_no_trace(site, "sim-03")
+    assert not (site.home / "warehouse.duckdb").exists()
+    history = Registry(open_home(site.home), "day_night").history()
+    assert [entry["action"] for entry in history] == ["promoted", "purged"]
+    assert site.glyco("purge", "sim-03").status == 2
+
+
+def test_a_run_clears_the_drafts_of_killed_runs_and_tells_of_an_interrupted_purge(site):
+    home = open_home(site.home)
+    for name in ("abandoned", "abandoned.old", "under-way"):
+        (home.staging / name).mkdir(parents=True)
+    home.unfinished_purges.mkdir()
+    (home.unfinished_purges / "sim-09").touch()
+    with FileLock(home.lock("under-way")):
+        assert "purge of sim-09 was interrupted" in site.run("--until", "windows").err
+    assert [path.name for path in home.staging.iterdir()] == ["under-way"]
 
 
 def test_a_disk_that_takes_no_more_gives_a_plain_error_and_keeps_the_old_warehouse(site):

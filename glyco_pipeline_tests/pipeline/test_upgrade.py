@@ -1,18 +1,16 @@
-"""A home of the first release stays whole and up to date."""
+"""The homes of earlier releases open whole, and their promoted models predict the same."""
 
-import subprocess
-import sys
+import shutil
 
 import pandas as pd
 import pytest
 
 import glyco_pipeline
-from glyco_pipeline.physiology.demo_cohort import write_cohort
+from glyco_pipeline.defs.history import open_instance
 from glyco_pipeline.store.artifacts import read_stamp
-from glyco_pipeline_tests.helpers import REPOSITORY, TINY
-
-FIRST_RELEASE = "060b7a6"  # format version 1
-ITS_STUDIES = ("day_night", "night_features", "night_attention", "early_warning")
+from glyco_pipeline.store.home import open_home
+from glyco_pipeline_tests import old_homes
+from glyco_pipeline_tests.helpers import Site, assert_whole
 
 
 def test_the_same_files_and_settings_get_the_first_releases_versions(finished_site):
@@ -28,34 +26,61 @@ def test_the_same_files_and_settings_get_the_first_releases_versions(finished_si
     assert {name: read_stamp(finished_site.home / name).version for name in versions} == versions
 
 
+def test_without_the_history_it_is_skipped_but_not_in_ci(tmp_path, monkeypatch):
+    monkeypatch.setenv("GIT_DIR", str(tmp_path))
+    monkeypatch.setenv("GLYCO_OLD_HOMES", str(tmp_path))
+    for in_ci, outcome in (("", pytest.skip), ("1", pytest.fail)):
+        monkeypatch.setenv("CI", in_ci)
+        with pytest.raises(outcome.Exception, match="not in the git history"):
+            old_homes.made_by_release("060b7a6")
+
+
+def run_ids(site):
+    with open_instance(open_home(site.home)) as instance:
+        return set(instance.get_run_ids())
+
+
 @pytest.mark.upgrade
-def test_a_home_made_by_the_first_release(empty_site, tmp_path):
-    site, old = empty_site, tmp_path / "old"
-    old.mkdir()
-    archive = subprocess.run(
-        ["git", "archive", FIRST_RELEASE], cwd=REPOSITORY, capture_output=True, check=True
-    )
-    subprocess.run(["tar", "-x"], input=archive.stdout, cwd=old, check=True)
-    write_cohort(site.raw, 3, 21)
-    config = tmp_path / "old.toml"
-    sections = TINY.strip().split("\n\n")
-    config.write_text("\n".join(s for s in sections if not s.startswith(("[forecast", "[bedtime"))))
-    run = ["run", site.raw, "--config", config, *(f"--study={study}" for study in ITS_STUDIES)]
+@pytest.mark.parametrize("release", old_homes.RELEASES)
+def test_a_home_made_by_an_earlier_release(release, tmp_path):
+    old, studies = old_homes.made_by_release(release), old_homes.RELEASES[release]
+    site = Site(shutil.copytree(old / "home", tmp_path / "home"))
+    recording = site.home / old_homes.RECORDING
 
-    def in_the_old_release(*arguments):
-        command = [sys.executable, "-m", "glyco_pipeline", *arguments, "--home", site.home]
-        subprocess.run(command, cwd=old, check=True)
+    def assert_first_versions_predict_as_they_did():
+        for study in studies:
+            then = pd.read_parquet(old / f"{study}.parquet")
+            now = glyco_pipeline.predict(recording, site.home, study=study)
+            assert now.model_version == "v0001"
+            assert not [warning for warning in now.warnings if "is stale" in warning]
+            pd.testing.assert_frame_equal(now.predictions[then.columns], then, atol=1e-5, obj=study)
 
-    in_the_old_release(*run)
-    recording, out = site.raw / "sim-01-ws-testing.xml", tmp_path / "old.parquet"
-    for study in ITS_STUDIES:
-        in_the_old_release("predict", recording, "--study", study, "--out", out)
-        again = glyco_pipeline.predict(recording, site.home, study=study).predictions
-        pd.testing.assert_frame_equal(again, pd.read_parquet(out), atol=1e-5)
-    before = site.made_by()
-    assert site.glyco(*run).status == 0
-    assert site.remade_since(before) == {"reports/cohort"}
+    assert_first_versions_predict_as_they_did()
     assert site.glyco("lineage", "--verify").status == 0
-    before = site.made_by()
-    site.run("--study", "forecast")
-    assert site.remade_since(before) & set(before) == {"reports/overview"}
+
+    # A file grows, and the old release's recording shows that it has done no more than that.
+    grown = site.raw / "sim-02-ws-testing.xml"
+    as_it_was, reading = grown.read_text(), '<event ts="24-03-2025 00:30:00" value="120"/>'
+    grown.write_text(as_it_was.replace("<glucose_level>", f"<glucose_level>{reading}"))
+    verified = site.glyco("lineage", "--verify")
+    assert (verified.status, f"extended: {grown.name}" in verified.out) == (0, True)
+    grown.write_text(as_it_was)
+
+    before, earlier_runs = site.made_by(), run_ids(site)
+    run = ["run", site.raw, "--config", old / "config.toml"]
+    run += ["--clinical", site.home / "clinical.csv", *(f"--study={study}" for study in studies)]
+    finished = site.glyco(*run)
+    assert finished.status == 0, finished.err
+    trained = {"registry/day_night/v0001"}
+    trained |= {f"studies/day_night/fast/sim-0{number}/models" for number in (1, 2, 3)}
+    assert trained <= before.keys() - site.remade_since(before)
+    assert not (site.home / "registry/day_night/v0002").exists()
+    assert earlier_runs < run_ids(site)
+    assert not list(site.home.glob("dagster/*.ignored"))
+    assert_whole(site)
+    assert site.glyco("lineage", "--verify").status == 0
+    assert "Everything is up to date" in site.glyco(*run).err
+
+    for study in studies:  # a study that was retrained can return to its old version
+        assert site.glyco("promote", "v0001", "--study", study, "--reason", "test").status == 0
+    assert_first_versions_predict_as_they_did()

@@ -1,0 +1,1 @@
+"""`make soak`: kill commands at seeded random moments, and check the home after each kill."""
