@@ -1,10 +1,10 @@
-"""How fast the networks of `day_night` train, against stock Keras and against the machine.
+"""How fast the networks of `day_night` train, against Keras and against the machine.
 
     python benchmarks/training.py [--json]
 
-Every side trains on the same simulated windows and may use every core. They take turns, and each
-keeps its best round, so that a busy moment of the machine does not decide a ratio. Compiling is
-left out here, and counted by whole_run.py.
+Every side trains on the same simulated windows and may use every core, so run it on an idle
+machine. The sides take turns, and a ratio is the median of those within each round. Compiling is
+left out here, and counted by networks.py and whole_run.py.
 """
 
 import json
@@ -13,23 +13,24 @@ import tempfile
 import time
 from collections.abc import Callable
 from pathlib import Path
+from statistics import median
 
 import click
 import numpy as np
 import pandas as pd
 from joblib import cpu_count
+from networks import keras_epoch
 
 from glyco_pipeline.models import training
 from glyco_pipeline.models.backend import tf
+from glyco_pipeline.models.keras_network import unrolled
 from glyco_pipeline.models.multi_output_lstm import MultiOutputLstm
 from glyco_pipeline.models.scaling import fit_scaler
-from glyco_pipeline.models.stock_keras import build_keras_model
 from glyco_pipeline.physiology.demo_cohort import write_cohort
 from glyco_pipeline.prepare.patient import prepare_patient
 from glyco_pipeline.prepare.windows import input_columns, label_columns
 from glyco_pipeline.readers.files import read_folder
 from glyco_pipeline.settings.loading import parse_settings
-from glyco_pipeline.studies import networks
 
 SETTINGS = parse_settings()
 STEPS, HORIZONS = SETTINGS.preparation.window_slots, SETTINGS.preparation.horizon_slots
@@ -56,20 +57,27 @@ def _task(
     network = MultiOutputLstm(
         inputs.shape[2], HORIZONS, own.shared_units, own.head_units, own.dropout
     )
-    return network, training.Samples(inputs, labels, np.ones(len(inputs))), networks.schedule(own)
+    schedule = training.Schedule(own.learning_rate, own.batch_size, max_epochs=1)
+    return network, training.Samples(inputs, labels, np.ones(len(inputs))), schedule
 
 
-def stock_keras(windows: pd.DataFrame) -> Round:
-    network, samples, schedule = _task(windows, "published")
-    model = build_keras_model(network, STEPS)
-    adam = tf.keras.optimizers.Adam(schedule.learning_rate)
-    model.compile(adam, ["sparse_categorical_crossentropy"] * HORIZONS)
+def _in_keras(windows: pd.DataFrame, profile: str, is_tuned: bool) -> Round:
+    network, samples, schedule = _task(windows, profile)
+    model = network.to_keras(network.initial_weights(np.random.default_rng(0)), STEPS)
+    steps = -(-len(windows) // schedule.batch_size)
+    tuning = {"jit_compile": True, "steps_per_execution": steps} if is_tuned else {}
+    fit = keras_epoch(unrolled(model) if is_tuned else model, samples, schedule, **tuning)
 
     def epoch() -> float:
-        model.fit(samples.inputs, list(samples.labels.T), schedule.batch_size, verbose=0)
+        fit()
         return len(windows)
 
     return epoch
+
+
+def stock_keras(windows: pd.DataFrame) -> Round:
+    """The published network with Keras's defaults."""
+    return _in_keras(windows, "published", is_tuned=False)
 
 
 def ours(windows: pd.DataFrame, profile: str, models: int) -> Round:
@@ -77,8 +85,7 @@ def ours(windows: pd.DataFrame, profile: str, models: int) -> Round:
     start = network.initial_weights(np.random.default_rng(0))
 
     def epoch(seed: int) -> float:
-        rng = np.random.default_rng(seed)
-        training.run_epoch(network, training.initial_state(start), samples, schedule, rng)
+        training.fit(network, samples, None, schedule, np.random.default_rng(seed), start)
         return len(windows)
 
     return lambda: sum(training.side_by_side(epoch, range(models)))
@@ -107,14 +114,14 @@ def matrix_products() -> Round:
     return multiply
 
 
-def best_rates(sides: dict[str, Round], rounds: int) -> dict[str, float]:
-    rates = dict.fromkeys(sides, 0.0)
+def rates_by_round(sides: dict[str, Round], rounds: int) -> dict[str, np.ndarray]:
+    rates = {name: np.zeros(rounds) for name in sides}
     for warm_up in sides.values():
         warm_up()
-    for _ in range(rounds):
+    for turn in range(rounds):
         for name, work in sides.items():
             began = time.perf_counter()
-            rates[name] = max(rates[name], work() / (time.perf_counter() - began))
+            rates[name][turn] = work() / (time.perf_counter() - began)
     return rates
 
 
@@ -129,7 +136,7 @@ def hardware() -> str:
 @click.command(help=__doc__)
 @click.option("--json", "as_json", is_flag=True, help="Print JSON.")
 @click.option("--windows", "count", default=7680, type=click.IntRange(256), show_default=True)
-@click.option("--rounds", default=3, type=click.IntRange(1), show_default=True)
+@click.option("--rounds", default=5, type=click.IntRange(1), show_default=True)
 def main(as_json: bool, count: int, rounds: int) -> None:
     windows = simulated_windows(count)
     sides = {
@@ -139,20 +146,32 @@ def main(as_json: bool, count: int, rounds: int) -> None:
         "fast": ours(windows, "fast", models=6),
         "published_one_model": ours(windows, "published", models=1),
         "fast_one_model": ours(windows, "fast", models=1),
+        "published_tuned_keras": _in_keras(windows, "published", is_tuned=True),
+        "fast_tuned_keras": _in_keras(windows, "fast", is_tuned=True),
         "limit": matrix_products(),
     }
-    rates = best_rates(sides, rounds)
-    stock = rates["stock_keras"]
-    ratios = {f"{name}_over_stock_keras": rate / stock for name, rate in rates.items()}
-    del ratios["stock_keras_over_stock_keras"]
-    ratios["published_over_limit"] = rates["published"] / rates["limit"]
+    rates = rates_by_round(sides, rounds)
+    pairs = {f"{name}_over_stock_keras": (name, "stock_keras") for name in list(sides)[1:]} | {
+        "published_over_limit": ("published", "limit"),
+        "published_over_tuned_keras": ("published_one_model", "published_tuned_keras"),
+        "fast_over_tuned_keras": ("fast_one_model", "fast_tuned_keras"),
+    }
+    ratios = {name: rates[above] / rates[below] for name, (above, below) in pairs.items()}
     if as_json:
-        found = {"data": "simulated", "hardware": hardware(), "windows_per_second": rates}
-        click.echo(json.dumps(found | {"ratios": ratios}, indent=2))
+        result = {
+            "data": "simulated",
+            "hardware": hardware(),
+            "windows_per_second": {name: median(values) for name, values in rates.items()},
+            "ratios": {name: median(values) for name, values in ratios.items()},
+            "spread": {name: [min(v), max(v)] for name, v in (rates | ratios).items()},
+        }
+        click.echo(json.dumps(result, indent=2))
         return
-    click.echo(f"{len(windows):,} simulated windows on {hardware()}")
-    for name, rate in rates.items():
-        click.echo(f"{name:24}{rate:10,.0f} windows/s{rate / stock:8.2f} x stock Keras")
+    click.echo(f"{len(windows):,} simulated windows on {hardware()}: median (least to most)")
+    for name, values in rates.items():
+        click.echo(f"{name:40}{median(values):9,.0f} windows/s")
+    for name, values in ratios.items():
+        click.echo(f"{name:40}{median(values):9.2f} ({min(values):.2f} to {max(values):.2f})")
 
 
 if __name__ == "__main__":

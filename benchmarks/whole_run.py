@@ -97,9 +97,9 @@ def measure(raw: Path, home: Path, record: Path) -> dict[str, Any]:
     ended = time.time()
     seconds = seconds_by_kind(json.loads(record.read_text()), began, ended)
 
-    from training import best_rates, hardware, simulated_windows, stock_keras
+    from training import hardware, rates_by_round, simulated_windows, stock_keras
 
-    stock = best_rates({"stock": stock_keras(simulated_windows(7680))}, rounds=4)["stock"]
+    stock = max(rates_by_round({"stock": stock_keras(simulated_windows(7680))}, rounds=4)["stock"])
     models = [
         model
         for stamp in home.glob("studies/day_night/fast/*/models/stamp.json")

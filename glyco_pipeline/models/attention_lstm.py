@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 
 from glyco_pipeline.models import layers
-from glyco_pipeline.models.backend import tf
+from glyco_pipeline.models.backend import keras, tf
 
 
 @dataclass(frozen=True)
@@ -75,3 +75,20 @@ class AttentionLstm:
         states, shares = self._attend(weights, inputs, noise)
         logit = layers.dense(weights, "output", tf.reduce_sum(states * shares[..., None], axis=0))
         return tf.transpose(logit[..., 0])
+
+    def to_keras(self, weights: layers.Weights, steps: int) -> Any:
+        inputs, logits = keras.Input((steps, self.features)), []
+        dropouts = {"dropout": self.dropout, "recurrent_dropout": self.dropout}
+        for horizon in range(self.horizons):
+            convolution = keras.layers.Conv1D(self.filters, 2, activation="relu")
+            states = convolution(inputs)
+            kernel = weights["conv_kernel"][horizon].reshape(2, self.features, -1)
+            convolution.set_weights([kernel, weights["conv_bias"][horizon]])
+            for level in range(self.depth):
+                states = layers.stock_lstm(
+                    weights, f"lstm{level}", horizon, states, return_sequences=True, **dropouts
+                )
+            relevance = layers.stock_dense(weights, "attention", horizon, states)
+            context = layers.stock_attention(states, relevance)
+            logits.append(layers.stock_dense(weights, "output", horizon, context))
+        return keras.Model(inputs, keras.ops.concatenate(logits, axis=1))

@@ -11,7 +11,7 @@ import numpy as np
 from scipy.stats import truncnorm
 
 from glyco_pipeline.models import layers
-from glyco_pipeline.models.backend import tf
+from glyco_pipeline.models.backend import keras, tf
 from glyco_pipeline.models.long_lstm import long_lstm
 from glyco_pipeline.models.training import cross_entropy
 
@@ -81,6 +81,22 @@ class FourBranchLstm:
             rate = tf.stop_gradient(weights["dropout"])
             context *= layers.dropout_scale(tf.reshape(noise, context.shape), rate)
         return layers.dense(weights, "output", context)[0]
+
+    def to_keras(self, weights: layers.Weights, steps: int) -> Any:
+        """Its layer `context` is what dropout acts on."""
+        inputs, contexts = keras.Input((steps, BRANCHES)), []
+        for at, length in enumerate(self.lengths):
+            is_used = float(weights["is_used"][at])
+            penalty = keras.regularizers.L2(float(weights["l2"]) * is_used)
+            branch = inputs[:, -length:, at : at + 1]
+            states = layers.stock_lstm(
+                weights, "lstm", at, branch, return_sequences=True, kernel_regularizer=penalty
+            )
+            relevance = layers.stock_dense(weights, "attention", at, states, "tanh")
+            contexts.append(layers.stock_attention(states, relevance) * is_used)
+        context = keras.layers.Concatenate(name="context")(contexts)
+        context = keras.layers.Dropout(float(weights["dropout"]))(context)
+        return keras.Model(inputs, layers.stock_dense(weights, "output", 0, context))
 
 
 def penalized_cross_entropy(logits: Any, labels: Any, weighting: Any, weights: Any) -> Any:

@@ -135,14 +135,23 @@ def _anonymous(config: Any, numbers: dict[str, int], key: str = "") -> Any:
     return numbers.setdefault(config, len(numbers)) if is_name else config
 
 
+def _stock_config(model: Any) -> str | None:
+    try:
+        return json.dumps(_anonymous(keras.saving.serialize_keras_object(model), {}))
+    except (NotImplementedError, TypeError, ValueError):
+        return None
+
+
+def is_stock(model: Any) -> bool:
+    """Whether Keras alone can rebuild it."""
+    return _stock_config(model) is not None
+
+
 def _architecture(model: Any) -> Any:
     """Equal for models that differ only in their weights."""
     # An adapted Normalization layer computes with constants, and not with its weights.
-    constants = [v.numpy().tolist() for v in model.weights if v.name in ("mean", "variance")]
-    try:
-        return json.dumps([_anonymous(keras.saving.serialize_keras_object(model), {}), constants])
-    except (NotImplementedError, TypeError, ValueError):
-        return id(model)
+    constants = [v.numpy().tobytes() for v in model.weights if v.name in ("mean", "variance")]
+    return _stock_config(model) or id(model), *constants
 
 
 def network_of(model: Any, row_shape: tuple[int, ...]) -> KerasNetwork:
@@ -217,3 +226,18 @@ def keras_logits(model: Any, inputs: np.ndarray) -> np.ndarray:
     """[rows, outputs]: the log odds behind a sigmoid output, or a linear output as it is."""
     network = network_of(model, inputs.shape[1:])
     return training.outputs(network, weights_of(model), inputs.astype(np.float32, copy=False))
+
+
+def unrolled(model: Any) -> Any:
+    """A copy whose recurrent layers are written out step by step, in place of a loop."""
+    config = json.dumps(keras.saving.serialize_keras_object(model) | {"compile_config": None})
+    if '"unroll": false' not in config:
+        return model
+    with KERAS_LOCK:
+        config = config.replace('"unroll": false', '"unroll": true')
+        copy = keras.saving.deserialize_keras_object(json.loads(config))
+    copy.set_weights(model.get_weights())
+    for layer in copy._flatten_layers():
+        if isinstance(layer, keras.layers.Normalization):
+            layer.finalize_state()
+    return copy

@@ -1,13 +1,15 @@
 """An LSTM whose copies are stacked along a leading axis and run as batched matrix products.
 
-Weights are plain arrays in Keras's layout, and start from Keras's defaults.
+Weights are plain arrays in Keras's layout, and start from Keras's defaults. Each network made of
+these has a method `to_keras`, which gives the same function in stock layers, for the export and
+the tests. docs/speed.md shows why they do not train that way.
 """
 
 from typing import Any
 
 import numpy as np
 
-from glyco_pipeline.models.backend import tf
+from glyco_pipeline.models.backend import keras, tf
 
 Weights = dict[str, np.ndarray]
 
@@ -86,3 +88,30 @@ def lstm(
         outputs.append(_sigmoid(emit) * tf.tanh(cell))
         state = outputs[-1] if recurrent_mask is None else outputs[-1] * recurrent_mask
     return outputs
+
+
+def _apply_stock(layer: Any, inputs: Any, arrays: list[np.ndarray]) -> Any:
+    outputs = layer(inputs)
+    layer.set_weights(arrays)
+    return outputs
+
+
+def stock_dense(
+    weights: Weights, layer: str, copy: int, inputs: Any, activation: str | None = None
+) -> Any:
+    """Keras's Dense layer, holding one copy of ours, applied to a Keras tensor."""
+    arrays = [weights[key][copy] for key in (f"{layer}_kernel", f"{layer}_bias") if key in weights]
+    stock = keras.layers.Dense(arrays[0].shape[1], activation, use_bias=len(arrays) == 2)
+    return _apply_stock(stock, inputs, arrays)
+
+
+def stock_lstm(weights: Weights, layer: str, copy: int, inputs: Any, **options: Any) -> Any:
+    """The same for Keras's LSTM."""
+    arrays = [weights[f"{layer}_{part}"][copy] for part in ("kernel", "recurrent", "bias")]
+    return _apply_stock(keras.layers.LSTM(len(arrays[1]), **options), inputs, arrays)
+
+
+def stock_attention(states: Any, relevance: Any) -> Any:
+    """The mean of [batch, steps, units], weighted by the softmax of [batch, steps, 1]."""
+    shares = keras.layers.Softmax()(keras.layers.Flatten()(relevance))
+    return keras.ops.sum(states * keras.ops.expand_dims(shares, -1), axis=1)

@@ -1,7 +1,6 @@
 """The network of Mansour et al. 2025: one shared LSTM, then two LSTMs and a softmax a horizon.
 
-It is the same function as thirteen Keras layers (`stock_keras.py`; a test compares outputs and
-gradients), but with the heads stacked it is several times quicker on a CPU.
+The heads are stacked only for speed.
 """
 
 from dataclasses import dataclass
@@ -11,7 +10,7 @@ from typing import Any
 import numpy as np
 
 from glyco_pipeline.models import layers
-from glyco_pipeline.models.backend import tf
+from glyco_pipeline.models.backend import keras, tf
 
 _NARROW_UNITS = 32
 
@@ -52,6 +51,18 @@ class MultiOutputLstm:
         last = tf.transpose(last, [0, 2, 1]) if is_batch_last else last
         no, yes = tf.unstack(layers.dense(weights, "output", last), axis=-1)
         return tf.transpose(yes - no)  # a two-way softmax is the sigmoid of this
+
+    def to_keras(self, weights: layers.Weights, steps: int) -> Any:
+        inputs = keras.Input((steps, self.features))
+        shared = layers.stock_lstm(weights, "shared", 0, inputs, return_sequences=True)
+        shared, logits = keras.layers.Dropout(self.dropout)(shared), []
+        for head in range(self.horizons):
+            hidden = layers.stock_lstm(weights, "first", head, shared, return_sequences=True)
+            hidden = keras.layers.Dropout(self.dropout)(hidden)
+            hidden = layers.stock_lstm(weights, "second", head, hidden)
+            no_and_yes = layers.stock_dense(weights, "output", head, hidden)
+            logits.append(no_and_yes[:, 1:] - no_and_yes[:, :1])
+        return keras.Model(inputs, keras.ops.concatenate(logits, axis=1))
 
 
 def _drop(sequence: list[Any], scale: Any) -> list[Any]:

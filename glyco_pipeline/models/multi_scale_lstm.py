@@ -12,7 +12,7 @@ from typing import Any
 import numpy as np
 
 from glyco_pipeline.models import layers
-from glyco_pipeline.models.backend import tf
+from glyco_pipeline.models.backend import keras, tf
 from glyco_pipeline.models.long_lstm import long_lstm
 
 VARIABLES, SCALES = 4, 3
@@ -59,3 +59,21 @@ class MultiScaleLstm:
             if noise is not None:
                 values *= layers.dropout_scale(noises[level], rate)
         return layers.dense(weights, f"dense{len(self.dense_units)}", values)[0]
+
+    def to_keras(self, weights: layers.Weights, steps: int) -> Any:
+        inputs = keras.Input((steps, len(self.lengths), self.features))
+        summaries = [
+            layers.stock_lstm(weights, "window", at, inputs[:, -length:, at])
+            for at, length in enumerate(self.lengths)
+        ]
+        by_scale = [keras.ops.stack(summaries[at::VARIABLES], axis=1) for at in range(VARIABLES)]
+        joined = [
+            layers.stock_lstm(weights, "scales", at, variable, return_sequences=True)
+            for at, variable in enumerate(by_scale)
+        ]
+        values = layers.stock_lstm(weights, "fusion", 0, keras.ops.concatenate(joined, axis=2))
+        for level, rate in enumerate(self.dropouts):
+            values = layers.stock_dense(weights, f"dense{level}", 0, values, "relu")
+            values = keras.layers.Dropout(rate)(values)
+        last = f"dense{len(self.dense_units)}"
+        return keras.Model(inputs, layers.stock_dense(weights, last, 0, values))

@@ -1,9 +1,12 @@
 """Turn windows of mg/dL into network inputs. A scaler is plain numbers, stored with its model."""
 
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 from sklearn.preprocessing import MinMaxScaler, StandardScaler
+
+from glyco_pipeline.models.backend import keras
 
 
 def _features(windows: np.ndarray, kind: str, limit_mg_dl: float) -> np.ndarray:
@@ -29,6 +32,17 @@ class Scaler:
         """[windows, steps] in mg/dL to [windows, steps, features]."""
         features = _features(windows, self.kind, self.limit_mg_dl)
         return (features * self.factor + self.offset).astype(np.float32)
+
+    def in_keras(self, windows: Any) -> Any:
+        """`transform` for a Keras tensor, so that an exported network takes mg/dL."""
+        ops, features = keras.ops, keras.ops.expand_dims(windows, -1)
+        if self.kind != "min_max":
+            is_known = ops.cast(features > 0, "float32")
+            distance = ops.log(features / self.limit_mg_dl * is_known + (1 - is_known))
+            change = (distance[:, 1:] - distance[:, :-1]) * is_known[:, 1:] * is_known[:, :-1]
+            change = keras.layers.ZeroPadding1D((1, 0))(change)
+            features = ops.concatenate([distance, change, 1 - is_known], axis=-1)
+        return keras.layers.Rescaling(self.factor, self.offset)(features)
 
 
 def fit_scaler(windows: np.ndarray, kind: str, limit_mg_dl: float) -> Scaler:

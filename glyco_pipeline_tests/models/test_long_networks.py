@@ -1,39 +1,17 @@
-"""The two networks on the looped LSTM, each against the same one in stock Keras layers."""
+"""Hand-written networks against themselves in stock Keras layers: outputs, loss and gradients."""
 
 import numpy as np
 import pytest
 
 from glyco_pipeline.models import training
-from glyco_pipeline.models.backend import tf
+from glyco_pipeline.models.attention_lstm import AttentionLstm
+from glyco_pipeline.models.backend import keras, tf
 from glyco_pipeline.models.four_branch_lstm import FourBranchLstm, penalized_cross_entropy
 from glyco_pipeline.models.multi_scale_lstm import MultiScaleLstm
 from glyco_pipeline.studies.bedtime.network import apply_network
 from glyco_pipeline.studies.bedtime.settings import Bedtime
 
 ONES = np.ones(5, np.float32)
-
-
-class Stock:
-    """Applies Keras layers that hold copies of our weights, and remembers whose they are."""
-
-    def __init__(self, weights):
-        self.weights, self.variables = weights, {}
-
-    def __call__(self, layer, name, copy, inputs):
-        layer.build(inputs.shape)
-        keys = [f"{name}_{part}" for part in ("kernel", "recurrent", "bias")]
-        keys = [key for key in keys if key in self.weights]
-        layer.set_weights([self.weights[key][copy] for key in keys])
-        self.variables |= {(k, copy): v for k, v in zip(keys, layer.weights, strict=True)}
-        return layer(inputs)
-
-    def lstm(self, name, copy, inputs, **options):
-        units = self.weights[f"{name}_recurrent"].shape[1]
-        return self(tf.keras.layers.LSTM(units, unroll=True, **options), name, copy, inputs)
-
-    def dense(self, name, inputs, activation=None, copy=0):
-        units = self.weights[f"{name}_bias"].shape[1]
-        return self(tf.keras.layers.Dense(units, activation), name, copy, inputs)
 
 
 def shaken(weights, rng):
@@ -44,19 +22,41 @@ def shaken(weights, rng):
     }
 
 
-def assert_same(network, weights, inputs, labels, our_loss, stock_outputs_and_loss):
-    stock, tensors = Stock(weights), {key: tf.constant(value) for key, value in weights.items()}
+def assert_same(network, weights, inputs, labels, our_loss, keras_loss):
+    stock = network.to_keras(weights, inputs.shape[1])
+    tensors = {key: tf.constant(value) for key, value in weights.items()}
     with tf.GradientTape(persistent=True) as tape:
         tape.watch(tensors)
-        outputs = network.logits(tensors, inputs)
+        outputs, expected = network.logits(tensors, inputs), stock(inputs)
         loss = our_loss(outputs, labels, ONES, tensors)
-        expected, stock_loss = stock_outputs_and_loss(stock)
+        stock_loss = keras_loss(labels, expected) + sum(stock.losses)
     np.testing.assert_allclose(outputs, expected, atol=1e-5)
     assert float(loss) == pytest.approx(float(stock_loss), rel=1e-5)
     ours = tape.gradient(loss, tensors)
-    for (key, copy), theirs in tape.gradient(stock_loss, stock.variables).items():
-        np.testing.assert_allclose(ours[key][copy], theirs, atol=1e-5, err_msg=key)
+    # Loaded as if they were weights, our gradients fall into Keras's order.
+    slopes = {key: slope.numpy() for key, slope in ours.items() if slope is not None}
+    in_order = network.to_keras(weights | slopes, inputs.shape[1]).get_weights()
+    theirs = tape.gradient(stock_loss, stock.trainable_variables)
+    assert sum(slope.size for slope in slopes.values()) == stock.count_params()
+    for our_slope, their_slope in zip(in_order, theirs, strict=True):
+        np.testing.assert_allclose(our_slope, their_slope, atol=1e-5)
     return ours
+
+
+def cross_entropy(labels, logits):
+    return labels.shape[1] * keras.losses.BinaryCrossentropy(from_logits=True)(labels, logits)
+
+
+def test_the_attention_lstm():
+    rng, network = np.random.default_rng(0), AttentionLstm(2, 2, 4, 3, depth=2, dropout=0.2)
+    inputs = rng.normal(size=(5, 4, 2)).astype(np.float32)
+    labels = rng.integers(2, size=(5, 2)).astype(np.float32)
+    weights = shaken(network.initial_weights(rng), rng)
+    assert_same(network, weights, inputs, labels, training.cross_entropy, cross_entropy)
+    stock = network.to_keras(weights, 4)
+    shares = [layer.output for layer in stock.layers if isinstance(layer, keras.layers.Softmax)]
+    expected = np.stack(keras.Model(stock.input, shares)(inputs), axis=1)
+    np.testing.assert_allclose(network.attention(weights, inputs), expected, atol=1e-6)
 
 
 def test_the_multi_scale_lstm():
@@ -65,44 +65,21 @@ def test_the_multi_scale_lstm():
     inputs = rng.normal(size=(5, 4, 12, 2)).astype(np.float32)
     labels = rng.normal(size=(5, 1)).astype(np.float32)
 
-    def in_keras(stock):
-        windows = [stock.lstm("window", n, inputs[:, -k:, n]) for n, k in enumerate(lengths)]
-        variables = [
-            stock.lstm("scales", n, tf.stack(windows[n::4], 1), return_sequences=True)
-            for n in range(4)
-        ]
-        values = stock.lstm("fusion", 0, tf.concat(variables, -1))
-        values = stock.dense("dense1", stock.dense("dense0", values, "relu"), "relu")
-        outputs = stock.dense("dense2", values)
-        return outputs, tf.sqrt(tf.reduce_mean((outputs - labels) ** 2))
+    def rmse(labels, outputs):
+        return tf.sqrt(keras.losses.MeanSquaredError()(labels, outputs))
 
     weights = shaken(network.initial_weights(rng), rng)
-    assert_same(network, weights, inputs, labels, training.root_mean_square, in_keras)
+    assert_same(network, weights, inputs, labels, training.root_mean_square, rmse)
 
 
 def test_the_four_branch_lstm_with_one_input_ablated():
     rng, network = np.random.default_rng(0), FourBranchLstm((4, 2, 2, 2), 3)
     inputs = rng.normal(size=(5, 4, 4)).astype(np.float32)
     labels = np.array([[0], [1], [1], [0], [1]], np.float32)
-
-    def in_keras(stock):
-        contexts = []
-        for n, steps in enumerate(network.lengths[:3]):
-            states = stock.lstm("lstm", n, inputs[:, -steps:, n, None], return_sequences=True)
-            shares = tf.nn.softmax(stock.dense("attention", states, "tanh", n), axis=1)
-            contexts.append(tf.reduce_sum(states * shares, axis=1))
-        logits = stock.dense("output", tf.concat([*contexts, tf.zeros((5, 3))], 1))
-        penalty = sum(
-            tf.keras.regularizers.L2(0.1)(stock.variables["lstm_kernel", n]) for n in range(3)
-        )
-        return logits, tf.keras.losses.BinaryCrossentropy(from_logits=True)(
-            labels, logits
-        ) + penalty
-
     weights = shaken(network.initial_weights(rng, "he_normal", 0.4, 0.1, (1, 1, 1, 0)), rng)
-    gradients = assert_same(network, weights, inputs, labels, penalized_cross_entropy, in_keras)
-    assert not np.any(gradients["lstm_kernel"][3])
-    assert [gradients[key] for key in ("dropout", "l2", "is_used")] == [None] * 3
+    slopes = assert_same(network, weights, inputs, labels, penalized_cross_entropy, cross_entropy)
+    assert not np.any(slopes["lstm_kernel"][3])
+    assert [slopes[key] for key in ("dropout", "l2", "is_used")] == [None] * 3
 
 
 def test_the_dropout_passes_agree_with_the_networks_own_dropout():

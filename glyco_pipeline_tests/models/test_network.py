@@ -4,10 +4,9 @@ import numpy as np
 import pytest
 
 from glyco_pipeline.models import training
-from glyco_pipeline.models.backend import tf
+from glyco_pipeline.models.backend import keras, tf
 from glyco_pipeline.models.multi_output_lstm import MultiOutputLstm
 from glyco_pipeline.models.scaling import fit_scaler
-from glyco_pipeline.models.stock_keras import build_keras_model
 from glyco_pipeline.models.training import Samples, Schedule
 from glyco_pipeline.settings.loading import parse_settings
 
@@ -31,33 +30,32 @@ def test_the_published_network_has_the_papers_parameters():
     network = MultiOutputLstm(features, 6, paper.shared_units, paper.head_units, paper.dropout)
     weights = network.initial_weights(rng())
     assert sum(array.size for array in weights.values()) == 561_932
-    assert build_keras_model(network, 6, weights).count_params() == 561_932
+    assert network.to_keras(weights, 6).count_params() == 561_932
 
 
 @pytest.mark.parametrize("network", [SMALL, replace(SMALL, head_units=33)], ids=["narrow", "wide"])
 def test_outputs_gradients_and_adam_match_stock_keras(network):
     samples, weights = problem(20), network.initial_weights(rng())  # 12 rows are padding
-    stock = build_keras_model(network, 3, weights)
-    expected = np.stack([output[:, 1] for output in stock(samples.inputs)], axis=1)
+    stock = network.to_keras(weights, 3)
+    expected = tf.sigmoid(stock(samples.inputs))
     np.testing.assert_allclose(
         training.predict(network, weights, samples.inputs), expected, atol=1e-6
     )
 
-    adam, state = tf.keras.optimizers.Adam(0.01), training.initial_state(weights)
-    cross_entropy = tf.keras.losses.SparseCategoricalCrossentropy()
+    adam, state = keras.optimizers.Adam(0.01), training.initial_state(weights)
+    cross_entropy = keras.losses.BinaryCrossentropy(from_logits=True)
     for step in range(3):
         with tf.GradientTape() as tape:
-            outputs = enumerate(stock(samples.inputs))
-            loss = sum(cross_entropy(samples.labels[:, head], output) for head, output in outputs)
+            loss = network.horizons * cross_entropy(samples.labels, stock(samples.inputs))
         gradients = tape.gradient(loss, stock.trainable_variables)
         adam.apply(gradients, stock.trainable_variables)
         state, our_loss = training.run_epoch(network, state, samples, SCHEDULE, rng())
         assert our_loss == pytest.approx(float(loss), rel=1e-5)
         if step == 0:  # Adam's first moment is then a tenth of the gradient
-            ours = build_keras_model(network, 3, {k: 10 * v.numpy() for k, v in state[1].items()})
+            ours = network.to_keras({k: 10 * v.numpy() for k, v in state[1].items()}, 3)
             for mine, theirs in zip(ours.get_weights(), gradients, strict=True):
                 np.testing.assert_allclose(mine, theirs, atol=1e-6)
-    trained = build_keras_model(network, 3, {key: value.numpy() for key, value in state[0].items()})
+    trained = network.to_keras(training.weights_of(state), 3)
     for mine, theirs in zip(trained.get_weights(), stock.get_weights(), strict=True):
         np.testing.assert_allclose(mine, theirs, atol=2e-4)
 
@@ -111,3 +109,10 @@ def test_a_missing_slot_is_flagged_and_makes_no_slope():
         [[two, 0, 0], [0, 0, 1], [two, 0, 0], [0, -two, 0]],
         atol=1e-6,
     )
+
+
+@pytest.mark.parametrize("kind", ["min_max", "distance_and_change"])
+def test_scaling_in_keras_equals_scaling_in_numpy(kind):
+    windows = np.array([[140.0, 0, 140, 70], [0, 0, 40, 400]], np.float32)
+    scaler = fit_scaler(windows + 20, kind, 70)
+    np.testing.assert_allclose(scaler.in_keras(windows), scaler.transform(windows), atol=1e-5)
