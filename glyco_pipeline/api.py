@@ -17,13 +17,15 @@ def predict(
     study: str = "day_night",
     config: PathText | None = None,
     clinical: PathText | None = None,
+    trust_code: bool = False,
 ) -> "Prediction":
     """Score the recordings in a file or folder with the study's promoted model.
 
     The recordings are prepared exactly as the model's training data was, except that the
     missingness rule does not apply. `config` names a TOML file whose `[reading]`, `[scoring]` and
-    operating point are laid over the home's. `clinical` names a CSV with body weights, for
-    `bedtime`; without it the home's own is used. Nothing is written.
+    operating point override the version's own. `clinical` names a CSV with body weights, for
+    `bedtime`; without it the home's own is used. `trust_code` lets a user's model from somebody
+    else's home run the code that is stored with it. Nothing is written to the home.
 
     Raises `InputError` if there is no promoted model or no usable recording.
     """
@@ -34,5 +36,5 @@ def predict(
 
     project = recall_project(open_home(Path(home)))
     layer = read_config(None if config is None else Path(config))
-    facts = None if clinical is None else Path(clinical)
-    return predict_recordings(project, Path(path), study, layer, facts)
+    weights = None if clinical is None else Path(clinical)
+    return predict_recordings(project, Path(path), study, layer, weights, trust_code)

@@ -21,3 +21,7 @@ class UnreadableFile(InputError):
     def __str__(self) -> str:
         place = "" if self.line is None else f", line {self.line}"
         return f"{self.name}{place}: {self.cause}"
+
+
+class ModelError(GlycoError):
+    """A model failed, or may not be used. A run goes on with the other studies."""

@@ -10,6 +10,14 @@ from glyco_pipeline_tests.helpers import Site, once
 absl.logging.get_absl_handler().python_handler.stream = sys.__stderr__
 
 
+@pytest.fixture(scope="session", autouse=True)
+def own_record_of_trust(tmp_path_factory):
+    """Rather than the developer's."""
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setenv("XDG_CONFIG_HOME", str(tmp_path_factory.mktemp("config")))
+        yield
+
+
 @pytest.fixture(scope="session")
 def finished_site(tmp_path_factory):
     return once(tmp_path_factory, "finished", lambda site: site.add_patients(3).run())

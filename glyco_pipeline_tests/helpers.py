@@ -36,6 +36,7 @@ shared_units = 4
 head_units = 2
 max_epochs = 2
 batch_size = 128
+learning_rate = 0.1
 
 [night_features]
 trees = 5

@@ -21,8 +21,15 @@ if TYPE_CHECKING:
 @click.option("--out", type=click.Path(dir_okay=False, path_type=Path), help="Parquet to write.")
 @options.clinical
 @options.config
+@options.trust_code
 def predict(
-    path: Path, home: Path, study: str, out: Path | None, clinical: Path | None, config: Path | None
+    path: Path,
+    home: Path,
+    study: str,
+    out: Path | None,
+    clinical: Path | None,
+    config: Path | None,
+    trust_code: bool,
 ) -> None:
     """Score the recordings in PATH with the promoted model."""
     from glyco_pipeline.reports.blocks import DISCLAIMER
@@ -30,7 +37,9 @@ def predict(
 
     if out and out.resolve() == path.resolve():
         raise InputError(f"--out would overwrite the recording {path}")
-    found = api.predict(path, home, study=study, config=config, clinical=clinical)
+    found = api.predict(
+        path, home, study=study, config=config, clinical=clinical, trust_code=trust_code
+    )
     for warning in found.warnings:
         click.echo(f"Note: {warning}", err=True)
     options.report_set_aside(found.set_aside)
@@ -91,12 +100,10 @@ def lineage(
 
 
 def _registry(home: Path, study: str) -> "Registry":
-    from glyco_pipeline.settings.loading import parse_settings
-    from glyco_pipeline.store.home import open_home
     from glyco_pipeline.store.registry import Registry
 
-    parse_settings({"studies": [study]}, source="--study")
-    return Registry(open_home(home), study)
+    project = options.existing_project(home)
+    return Registry(project.home, project.study(study).name)
 
 
 def _show_promoted(registry: "Registry") -> None:
@@ -112,6 +119,8 @@ def _show_promoted(registry: "Registry") -> None:
 @options.as_json
 def models(home: Path, study: str, as_json: bool) -> None:
     """List a study's registered models, and why each was promoted or not."""
+    from glyco_pipeline.steps.versions import open_version
+
     registry = _registry(home, study)
     promoted, history = registry.promoted(), registry.history()
     versions = [
@@ -120,6 +129,7 @@ def models(home: Path, study: str, as_json: bool) -> None:
             "created": stamp.created,
             "profile": stamp.settings["profile"],
             "patients": len(stamp.sources),
+            "caveat": open_version(registry, version).caveat,
             "model_card": str(registry.folder(version) / "model_card.md"),
         }
         for version, stamp in registry.versions().items()
@@ -132,6 +142,8 @@ def models(home: Path, study: str, as_json: bool) -> None:
         click.echo(
             "{version}  {created}  {profile}, {patients} patients  {model_card}".format(**version)
         )
+        if version["caveat"]:
+            click.echo("  it {caveat}".format(**version))
     for entry in history:
         click.echo("{time}  {version} {action}: {reason}".format(**entry))
 
@@ -144,7 +156,7 @@ def models(home: Path, study: str, as_json: bool) -> None:
 def promote(version: str, home: Path, study: str, reason: str) -> None:
     """Promote a registered VERSION by hand, whatever its score."""
     registry = _registry(home, study)
-    registry.promote(version, f"by hand: {reason}")
+    registry.promote(version, reason)
     _show_promoted(registry)
 
 

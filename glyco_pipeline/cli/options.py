@@ -30,6 +30,9 @@ verbose = click.option(
 open_page = click.option(
     "--open", "open_page", is_flag=True, help="Open the front page in a browser at the end."
 )
+trust_code = click.option(
+    "--trust-code", is_flag=True, help="Let a user's model run the code that is stored with it."
+)
 as_json = click.option("--json", "as_json", is_flag=True, help="Print JSON.")
 
 

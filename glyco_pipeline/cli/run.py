@@ -1,6 +1,7 @@
 """The commands that read raw files and build a home."""
 
 import sys
+from functools import partial
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
@@ -28,7 +29,7 @@ def _drive(
         history.open_instance(project.home, project.settings.cluster.is_chosen) as instance,
     ):
         project.remember()
-        definitions = build_definitions(project.home.root)
+        definitions = partial(build_definitions, project.home.root)
         return driver.run_pipeline(definitions, instance, project, until, folds, progress=progress)
 
 
@@ -39,6 +40,7 @@ def _run(
     clinical: Path | None,
     until: str = "production",
     folds: tuple[str, ...] = (),
+    models: tuple[str, ...] = (),
     *,
     verbose: bool,
     open_page: bool,
@@ -47,12 +49,19 @@ def _run(
     from glyco_pipeline.settings.loading import parse_settings
     from glyco_pipeline.settings.project import Project, require_apart
     from glyco_pipeline.store.home import create_home
+    from glyco_pipeline.user_models import catalog
 
+    sources = catalog.admit(root.expanduser().resolve(), given.get("studies", []), list(models))
+    if sources:
+        given = given | {"studies": [*given.get("studies", []), *sources]}
     settings = parse_settings(given)
     require_apart(raw.resolve(), root.resolve())
     if not find_files(raw):
         raise InputError(f"no usable recording in {raw}: it holds no files")
     project = Project(create_home(root), raw.resolve(), settings, clinical and clinical.resolve())
+
+    for name, source in sources.items():
+        catalog.add(project.home, name, source)
 
     from glyco_pipeline.cli import display
 
@@ -78,6 +87,13 @@ def _run(
 @click.argument("raw", type=options.EXISTING_PATH)
 @options.home
 @options.studies
+@click.option(
+    "--model",
+    "models",
+    multiple=True,
+    metavar="FILE.py:NAME",
+    help="Run a model of your own as the study NAME. Also package.module:NAME. Repeatable.",
+)
 @click.option("--profile", type=click.Choice(["fast", "published"]), help="[default: fast]")
 @click.option(
     "--fold", "folds", multiple=True, help="Only this fold, or this patient's. Repeatable."
@@ -100,6 +116,7 @@ def run(
     raw: Path,
     home: Path,
     studies: tuple[str, ...],
+    models: tuple[str, ...],
     profile: str | None,
     folds: tuple[str, ...],
     until: str,
@@ -120,7 +137,7 @@ def run(
             parse_settings(last.settings.given(), given).given(),
             clinical or last.clinical,
         )
-    _run(raw, home, given, clinical, until, folds, verbose=verbose, open_page=open_page)
+    _run(raw, home, given, clinical, until, folds, models, verbose=verbose, open_page=open_page)
 
 
 @click.command()
@@ -157,10 +174,15 @@ def demo(
 def inspect(path: Path, as_json: bool, config: Path | None) -> None:
     """Say what a file or folder holds. Writes nothing."""
     from glyco_pipeline.readers.files import read_folder
+    from glyco_pipeline.readers.options import Reading
     from glyco_pipeline.readers.summary import summarize
-    from glyco_pipeline.settings.loading import parse_settings, read_config
 
-    recordings, set_aside = read_folder(path, parse_settings(read_config(config)).reading)
+    reading = Reading()
+    if config:  # checking it imports every study, which takes longer than most inspections
+        from glyco_pipeline.settings.loading import parse_settings, read_config
+
+        reading = parse_settings(read_config(config)).reading
+    recordings, set_aside = read_folder(path, reading)
     summaries = [summarize(recording) for recording in recordings]
     if as_json:
         options.echo_json(summaries)

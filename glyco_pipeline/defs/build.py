@@ -7,7 +7,6 @@ import dagster as dg
 from glyco_pipeline.defs import automation, checks, cohort_assets, jobs, resources, study_assets
 from glyco_pipeline.settings.project import recall_project
 from glyco_pipeline.store.home import Home
-from glyco_pipeline.studies import STUDIES
 
 
 class _NothingPasses(dg.IOManager):
@@ -22,10 +21,10 @@ class _NothingPasses(dg.IOManager):
 
 def build_definitions(root: Path, executor: dg.ExecutorDefinition | None = None) -> dg.Definitions:
     """Creates nothing: the home is made by the first run that needs it."""
-    studies = STUDIES
-    service = recall_project(Home(root)).settings.service
-    pipeline, start_here = jobs.pipeline_jobs(lambda: definitions)
-    definitions: dg.Definitions = dg.Definitions(
+    project = recall_project(Home(root))
+    studies, service = project.studies(), project.settings.service
+    pipeline, start_here = jobs.pipeline_jobs(lambda: build_definitions(root, executor))
+    return dg.Definitions(
         assets=[
             cohort_assets.cohort_manifest,
             cohort_assets.clinical,
@@ -36,7 +35,7 @@ def build_definitions(root: Path, executor: dg.ExecutorDefinition | None = None)
             cohort_assets.physiology,
             cohort_assets.warehouse_assets(studies),
             cohort_assets.cohort,
-            study_assets.overview,
+            study_assets.overview_asset(studies),
             *(a for study in studies.values() for a in study_assets.evaluation_assets(study)),
             *(a for study in studies.values() for a in study_assets.production_assets(study)),
         ],
@@ -59,4 +58,3 @@ def build_definitions(root: Path, executor: dg.ExecutorDefinition | None = None)
         # A process a step would import TensorFlow and compile the network again each time.
         executor=executor or dg.in_process_executor,
     )
-    return definitions

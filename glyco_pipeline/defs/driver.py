@@ -22,12 +22,12 @@ from glyco_pipeline.defs.launching import launcher
 from glyco_pipeline.defs.own_runs import Launch
 from glyco_pipeline.defs.progress import Progress, news
 from glyco_pipeline.defs.sqlite_pool import pooled_sqlite
-from glyco_pipeline.errors import GlycoError, InputError
+from glyco_pipeline.errors import GlycoError, InputError, ModelError
 from glyco_pipeline.prepare.splits import Fold
 from glyco_pipeline.reports.blocks import plural
 from glyco_pipeline.settings.project import Project
 from glyco_pipeline.steps import folds as fold_steps
-from glyco_pipeline.steps import production, results, study_data
+from glyco_pipeline.steps import production, promotion, results, study_data
 from glyco_pipeline.steps.clinical import clinical_step
 from glyco_pipeline.steps.cohort import cohort_step
 from glyco_pipeline.steps.extra_tables import EXTRA_STEPS
@@ -41,8 +41,8 @@ from glyco_pipeline.steps.watching import noting_scan
 from glyco_pipeline.store.artifacts import OutOfDate, Step, fingerprint, remove_abandoned_drafts
 from glyco_pipeline.store.home import COHORT, OVERVIEW, Home, partition_key
 from glyco_pipeline.store.registry import Registry
-from glyco_pipeline.studies import STUDIES
 from glyco_pipeline.studies.base import Study
+from glyco_pipeline.user_models import catalog
 
 log = logging.getLogger(__name__)
 _MOST_READING_WARNINGS = 10  # shown without --verbose
@@ -191,7 +191,7 @@ class Driver:
         for patient, reason in study_data.left_out(project, study, warehouse).items():
             log.warning("Patient %s is left out of %s: %s", patient, study.name, reason)
 
-        for name in study.extra_tables:
+        for name in study.model.extra_tables:
             self._make_table(name, study_data.participants(project, study, warehouse))
 
     def _make_table(self, name: str, patients: list[str]) -> None:
@@ -256,12 +256,12 @@ class Driver:
         recorded = last_materialization(self.instance, dg.AssetKey([name, "promotion"]))[1]
         if not (
             self._is_done(step, name, "production_model", after=self._position("windows"))
-            and production.standing_decision(registry, step.folder.name)
+            and promotion.standing_decision(self.project, registry, step.folder.name)
             and recorded == fingerprint(registry.history())
         ):
             verb = "Checking" if step.current() else "Training"
             self._stage(f"{verb} the {name} production model", f"{name}_release_model")
-            decision = production.standing_decision(registry, step.folder.name) or {}
+            decision = promotion.standing_decision(self.project, registry, step.folder.name) or {}
             news.info("Model %(version)s %(action)s: %(reason)s", decision)
 
     def compare_studies(self) -> None:
@@ -275,7 +275,7 @@ class Driver:
 
 
 def run_pipeline(
-    definitions: dg.Definitions,
+    definitions: Callable[[], dg.Definitions],
     instance: dg.DagsterInstance,
     project: Project,
     until: str = "production",
@@ -287,12 +287,21 @@ def run_pipeline(
 
     `parent` is the run that this is called from, unless that is the command line.
     """
-    studies = STUDIES
+    trains, failures = until in ("report", "production"), dict[str, GlycoError]()
+    for name in project.settings.studies if trains else ():
+        try:
+            if name in catalog.notes_of(project.home):  # a user's file may have been edited
+                catalog.refresh(project.home, name)
+            project.study(name)
+        except GlycoError as error:
+            log.warning("%s is left out: %s", name, error)
+            failures[name] = error
+    studies = project.studies()
     close_dead_runs(instance, project.home)
     remove_abandoned_drafts(project.home)
     for marker in project.home.unfinished_purges.glob("*"):
         log.warning("The purge of %s was interrupted; run `glyco purge` again", marker.name)
-    with pooled_sqlite(), launcher(definitions, instance, project, parent) as launch:
+    with pooled_sqlite(), launcher(definitions(), instance, project, parent) as launch:
         driver = Driver(launch, instance, project, studies, progress or Progress())
         driver.prepare()
         write_front_page(project.home)  # reports of other data are now out of date
@@ -301,20 +310,24 @@ def run_pipeline(
         # The cohort report shows why nobody is usable, so it is made all the same.
         if until != "cohort" and not included_patients(warehouse_step(project).require()):
             raise InputError("no patient has a usable period")
-        unfit, trains = [], until in ("report", "production")
-        for study in (studies[name] for name in project.settings.studies if trains):
+        for study in (
+            studies[name] for name in project.settings.studies if trains and name not in failures
+        ):
             try:
                 driver.evaluate(study, folds)
                 if until == "production":
                     driver.release(study)
-            except InputError as error:  # data that does not suit one study may suit the next
-                unfit.append(f"{study.name}: {error}")
+            except (InputError, ModelError) as error:  # the next study may fare better
+                failures[study.name] = error
         if trains:
             driver.compare_studies()
-    if unfit:
+    if failures:
         for report in driver.outcome.reports.values():
             news.info("Report: %s", report)
-        raise InputError("\n".join(unfit))
+        kind = (
+            InputError if all(isinstance(e, InputError) for e in failures.values()) else ModelError
+        )
+        raise kind("\n".join(f"{name}: {error}" for name, error in failures.items()))
     if not driver.outcome.runs:
         news.info("Everything is up to date")
     return driver.outcome

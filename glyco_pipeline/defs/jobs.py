@@ -71,7 +71,7 @@ def pipeline_jobs(definitions: Callable[[], dg.Definitions]) -> list[dg.JobDefin
             if config.settled_snapshot and config.settled_snapshot != snapshot(project):
                 wait_until_settled(project)
             outcome = driver.run_pipeline(
-                definitions(), context.instance, project, config.until, config.folds, context.run
+                definitions, context.instance, project, config.until, config.folds, context.run
             )
         described: dict[str, Any] = {"runs_launched": outcome.runs}
         described["set_aside"] = metadata.table([{"file": file} for file in outcome.set_aside])

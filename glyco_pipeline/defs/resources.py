@@ -17,6 +17,7 @@ from glyco_pipeline.errors import GlycoError
 from glyco_pipeline.settings.loading import AllSettings, parse_settings
 from glyco_pipeline.settings.project import Project, recall_project
 from glyco_pipeline.store.home import Home, create_home, enclosing_home
+from glyco_pipeline.user_models import catalog, trust
 
 KEY = "glyco"
 STARTED_IN = "GLYCO_UI_STARTED_IN"
@@ -77,6 +78,7 @@ class Glyco:
         changes = dict(self.config)
         raw, is_fresh = changes.pop("raw", None), changes.pop("start_from_defaults", False)
         clinical = changes.pop("clinical", None)
+        trust.accept(changes.pop("trusted_models", []))
         project = recall_project(
             self.home, raw and typed_path(raw), changes, clinical and typed_path(clinical)
         )
@@ -84,6 +86,9 @@ class Glyco:
             project = replace(project, settings=parse_settings(changes))
         if clinical == "":
             project = replace(project, clinical=None)
+        for name in changes.get("studies", ()):  # a misspelt one must not be remembered
+            if name not in catalog.notes_of(self.home):
+                project.study(name)
         project.remember()
         return project
 
@@ -92,6 +97,7 @@ def run_config(project: Project) -> dict[str, Any]:
     """Run config that gives exactly this project."""
     inputs = {"raw": str(project.raw), "clinical": str(project.clinical or "")}
     config = {**inputs, "start_from_defaults": True, **project.settings.given()}
+    config["trusted_models"] = catalog.trust_tokens(project.home)
     return {"resources": {KEY: {"config": config}}}
 
 
@@ -124,6 +130,9 @@ def glyco_resource(root: Path) -> dg.ResourceDefinition:
         ),
         "start_from_defaults": dg.Field(
             bool, is_required=False, description="Forget the settings of the home's last run."
+        ),
+        "trusted_models": dg.Field(
+            [str], is_required=False, description="Internal: the users' models that may run."
         ),
         **_config_fields(AllSettings),
     }

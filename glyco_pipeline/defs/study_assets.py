@@ -1,5 +1,7 @@
 """The same seven assets for every study, and the overview of them all."""
 
+import warnings
+from collections.abc import Iterable, Iterator
 from functools import partial
 from typing import Any
 
@@ -8,22 +10,25 @@ import dagster as dg
 from glyco_pipeline.defs import metadata
 from glyco_pipeline.defs.partitions import fold_partitions, name_of, sync_partitions
 from glyco_pipeline.defs.resources import Glyco
+from glyco_pipeline.errors import ModelError
 from glyco_pipeline.prepare.patient import PREPARED_TABLES
 from glyco_pipeline.prepare.splits import Fold
 from glyco_pipeline.readers.files import POOLED_ID
 from glyco_pipeline.settings.project import Project
 from glyco_pipeline.steps import folds as fold_steps
 from glyco_pipeline.steps import production, results
+from glyco_pipeline.steps import promotion as gate
 from glyco_pipeline.steps.front_page import write_front_page
 from glyco_pipeline.steps.overview import overview_step
+from glyco_pipeline.steps.versions import open_version
 from glyco_pipeline.store.artifacts import fingerprint
 from glyco_pipeline.store.registry import Registry
 from glyco_pipeline.store.tables import read_frame
-from glyco_pipeline.studies import STUDIES
 from glyco_pipeline.studies.base import Study
 
 Context = dg.AssetExecutionContext
 Resource = dg.ResourceParam[Glyco]
+Results = Iterator[dg.MaterializeResult | dg.AssetCheckResult]
 
 
 def _fold(context: Context, project: Project, study: Study) -> Fold:
@@ -31,49 +36,79 @@ def _fold(context: Context, project: Project, study: Study) -> Fold:
     return folds[name_of(context.partition_key, folds)]
 
 
-def _asset(study: Study, **options: Any) -> Any:
-    version = str(study.revision)
-    return dg.asset(key_prefix=study.name, group_name=study.name, code_version=version, **options)
+def _asset(study: Study, revision: int, **options: Any) -> Any:
+    return dg.asset(
+        key_prefix=study.name, group_name=study.name, code_version=str(revision), **options
+    )
 
 
-@dg.asset(deps=[dg.AssetKey([name, "report"]) for name in STUDIES], group_name="overview")
-def overview(context: Context, glyco: Resource) -> dg.MaterializeResult:
-    """The studies that have been run, side by side on the same episodes."""
-    project = glyco.project()
-    stamp, folder = metadata.make(context, project, partial(overview_step, project))
-    return metadata.page_result(project, stamp, folder)
+def _leak_spec(study: Study, asset: str, partitions: Any = None) -> list[dg.AssetCheckSpec]:
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", ".*partitions_def on an AssetCheckSpec")
+        spec = dg.AssetCheckSpec(
+            "no_future_leak",
+            asset=dg.AssetKey([study.name, asset]),
+            description="Predictions stay the same when later data is cut away.",
+            blocking=True,
+            partitions_def=partitions,
+        )
+    return [spec]
+
+
+def _leak_results(check: dict[str, Any]) -> Iterator[dg.AssetCheckResult]:
+    """A leak that the settings declare only warns: such a model carries its caveat instead."""
+    is_declared = not check["passed"] and not check["refusal"]
+    severity = dg.AssetCheckSeverity.WARN if is_declared else dg.AssetCheckSeverity.ERROR
+    yield dg.AssetCheckResult(passed=check["passed"], severity=severity, description=check["note"])
+    if check["refusal"]:
+        raise ModelError(check["refusal"])
+
+
+def overview_asset(studies: Iterable[str]) -> dg.AssetsDefinition:
+    @dg.asset(deps=[dg.AssetKey([name, "report"]) for name in studies], group_name="overview")
+    def overview(context: Context, glyco: Resource) -> dg.MaterializeResult:
+        """The studies that have been run, side by side on the same episodes."""
+        project = glyco.project()
+        stamp, folder = metadata.make(context, project, partial(overview_step, project))
+        return metadata.page_result(project, stamp, folder)
+
+    return overview
 
 
 def evaluation_assets(study: Study) -> list[dg.AssetsDefinition]:
-    partitions = fold_partitions(study.name)
+    partitions, (training, scoring) = fold_partitions(study.name), study.revisions
 
-    @_asset(study, deps=list(PREPARED_TABLES), kinds={"scikitlearn"})
+    @_asset(study, training, deps=list(PREPARED_TABLES), kinds={"scikitlearn"})
     def folds(context: Context, glyco: Resource) -> dg.MaterializeResult:
         """Who is held out of which fold. This adds and removes the fold partitions."""
         project = glyco.project()
         stamp, folder = metadata.make(
             context, project, partial(fold_steps.folds_step, project, study)
         )
-        found = [Fold(**fold) for fold in stamp.details["folds"]]
-        sync_partitions(context.instance, partitions, [fold.name for fold in found])
+        planned = [Fold(**fold) for fold in stamp.details["folds"]]
+        sync_partitions(context.instance, partitions, [fold.name for fold in planned])
         rows = [
             {
                 "fold": fold.name,
                 "held_out": ", ".join(fold.held_out),
                 "training": len(fold.training),
             }
-            for fold in found
+            for fold in planned
         ]
         return metadata.result(stamp, folder, {"folds": metadata.table(rows)})
 
     # Named directly: a backfill does not follow partitions across the unpartitioned warehouse.
     by_patient = [
         dg.AssetDep(name, partition_mapping=dg.AllPartitionMapping())
-        for name in ("prepared", *study.extra_tables)
+        for name in ("prepared", *study.model.extra_tables)
     ]
 
     @_asset(
-        study, deps=[folds, "windows", *by_patient], partitions_def=partitions, kinds={"tensorflow"}
+        study,
+        training,
+        deps=[folds, "windows", *by_patient],
+        partitions_def=partitions,
+        kinds={"tensorflow"},
     )
     def models(context: Context, glyco: Resource) -> dg.MaterializeResult:
         """A fold's models, with scaler, settings, seed, training patients and learning curve."""
@@ -82,18 +117,31 @@ def evaluation_assets(study: Study) -> list[dg.AssetsDefinition]:
         stamp, folder = metadata.make(context, project, plan)
         return metadata.result(stamp, folder, {"models": metadata.table(stamp.details["models"])})
 
-    @_asset(study, deps=[models], partitions_def=partitions, kinds={"parquet"})
-    def predictions(context: Context, glyco: Resource) -> dg.MaterializeResult:
+    @_asset(
+        study,
+        scoring,
+        deps=[models],
+        partitions_def=partitions,
+        kinds={"parquet"},
+        check_specs=_leak_spec(study, "predictions", partitions),
+    )
+    def predictions(context: Context, glyco: Resource) -> Results:
         """The fold's models and the baselines, applied to its held-out patients."""
         project = glyco.project()
         plan = partial(fold_steps.predictions_step, project, study, _fold(context, project, study))
         stamp, folder = metadata.make(context, project, plan)
-        return metadata.result(stamp, folder, metadata.preview(read_frame(folder, "predictions")))
+        if not stamp.details["leak_check"]["refusal"]:
+            yield metadata.result(
+                stamp, folder, metadata.preview(read_frame(folder, "predictions"))
+            )
+        yield from _leak_results(stamp.details["leak_check"])
 
-    @_asset(study, deps=[predictions], kinds={"scikitlearn"})
+    @_asset(study, scoring, deps=[predictions], kinds={"scikitlearn"})
     def metrics(context: Context, glyco: Resource) -> dg.MaterializeResult:
         """Scores of the finished folds: pooled, per patient, by day and by night."""
         project = glyco.project()
+        if study.experiment:
+            metadata.make(context, project, partial(results.experiment_step, project, study))
         stamp, folder = metadata.make(
             context, project, partial(results.metrics_step, project, study)
         )
@@ -102,7 +150,7 @@ def evaluation_assets(study: Study) -> list[dg.AssetsDefinition]:
         described = metadata.preview(rows) | {"preview": metadata.table(pooled)}
         return metadata.result(stamp, folder, described)
 
-    @_asset(study, deps=[metrics], kinds={"matplotlib"})
+    @_asset(study, scoring, deps=[metrics], kinds={"matplotlib"})
     def report(context: Context, glyco: Resource) -> dg.MaterializeResult:
         """One offline HTML page, with metrics.csv and predictions.parquet beside it."""
         project = glyco.project()
@@ -115,20 +163,29 @@ def evaluation_assets(study: Study) -> list[dg.AssetsDefinition]:
 
 
 def production_assets(study: Study) -> list[dg.AssetsDefinition]:
-    @_asset(study, deps=["windows", *study.extra_tables], kinds={"tensorflow"})
-    def production_model(context: Context, glyco: Resource) -> dg.MaterializeResult:
+    @_asset(
+        study,
+        study.training_revision,
+        deps=["windows", *study.model.extra_tables],
+        kinds={"tensorflow"},
+        check_specs=_leak_spec(study, "production_model"),
+    )
+    def production_model(context: Context, glyco: Resource) -> Results:
         """A model trained on everybody, registered as an immutable version."""
         project = glyco.project()
         version, stamp = production.register(project, study, context.run.run_id)
-        folder = Registry(project.home, study.name).folder(version)
+        registry = Registry(project.home, study.name)
+        folder = registry.folder(version)
         card = dg.MetadataValue.md((folder / "model_card.md").read_text(encoding="utf-8"))
-        return metadata.result(stamp, folder, {"version": version, "model_card": card})
+        yield metadata.result(stamp, folder, {"version": version, "model_card": card})
+        assessment = production.assessment_of(project, open_version(registry, version))
+        yield from _leak_results(assessment["leak_check"])
 
-    @_asset(study, deps=[production_model], kinds={"python"})
+    @_asset(study, gate.GATE_REVISION, deps=[production_model], kinds={"python"})
     def promotion(glyco: Resource) -> dg.MaterializeResult:
-        """Promotes the new version if it is no worse on data that neither version has seen."""
+        """Promotes the new version if it works, and is clearly behind on no count."""
         project = glyco.project()
-        decision = production.decide_promotion(project, study)
+        decision = gate.decide_promotion(project, study)
         write_front_page(project.home)
         registry = Registry(project.home, study.name)
         return dg.MaterializeResult(

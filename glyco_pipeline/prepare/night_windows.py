@@ -13,7 +13,7 @@ from glyco_pipeline.settings.sections import SLOT_MIN
 
 
 @dataclass(frozen=True)
-class NightTask:
+class NightWindowing:
     start: str
     end: str
     window_slots: int
@@ -59,51 +59,57 @@ def _in_run(flags: np.ndarray, min_length: int) -> np.ndarray:
     return marked
 
 
-def _has_long_gap(slots: pd.DataFrame, night: pd.Series, task: NightTask) -> np.ndarray:
+def _has_long_gap(slots: pd.DataFrame, night: pd.Series, windowing: NightWindowing) -> np.ndarray:
     """For each slot, whether its night has one. A night cut off by the recording's end does."""
-    assert task.long_gap_slots
+    assert windowing.long_gap_slots
     is_missing = (slots["observed_mg_dl"].isna() & night.notna()).to_numpy()
-    by_night = pd.Series(_in_run(is_missing, task.long_gap_slots)).groupby(night)
-    is_cut = by_night.transform("size") <= task.span // SLOT - task.long_gap_slots
+    by_night = pd.Series(_in_run(is_missing, windowing.long_gap_slots)).groupby(night)
+    is_cut = by_night.transform("size") <= windowing.span // SLOT - windowing.long_gap_slots
     return ((by_night.transform("sum") > 0) | is_cut).to_numpy()
 
 
-def _patient_windows(slots: pd.DataFrame, task: NightTask, is_live: bool) -> pd.DataFrame:
+def _patient_windows(slots: pd.DataFrame, windowing: NightWindowing, is_live: bool) -> pd.DataFrame:
     observed, truth = slots["observed_mg_dl"].to_numpy(), slots["truth_mg_dl"].to_numpy()
-    night = task.night_of(slots["time"])
+    night = windowing.night_of(slots["time"])
     is_wanted = is_prediction_slot(slots) & night.notna().to_numpy()
     values = slots["input_mg_dl"].to_numpy()
-    if task.long_gap_slots:
-        filled = np.nan_to_num(fill_gaps(observed, task.long_gap_slots)[0])
-        values = np.where(_in_run(np.isnan(observed), task.long_gap_slots), 0, filled)
+    if windowing.long_gap_slots:
+        filled = np.nan_to_num(fill_gaps(observed, windowing.long_gap_slots)[0])
+        values = np.where(_in_run(np.isnan(observed), windowing.long_gap_slots), 0, filled)
         if not is_live:
-            is_wanted &= ~_has_long_gap(slots, night, task)
-    inputs = sliding_window_view(np.pad(values, (task.window_slots - 1, 0)), task.window_slots)
-    if task.long_gap_slots:
+            is_wanted &= ~_has_long_gap(slots, night, windowing)
+    inputs = sliding_window_view(
+        np.pad(values, (windowing.window_slots - 1, 0)), windowing.window_slots
+    )
+    if windowing.long_gap_slots:
         is_wanted &= (inputs > 0).all(axis=1)
     at = np.flatnonzero(is_wanted)
 
     def ahead(flags: np.ndarray) -> np.ndarray:
-        padded = np.pad(flags[1:], (0, task.look_ahead_slots))
-        return sliding_window_view(padded, task.look_ahead_slots)[at]
+        padded = np.pad(flags[1:], (0, windowing.look_ahead_slots))
+        return sliding_window_view(padded, windowing.look_ahead_slots)[at]
 
     lacks_truth = ~ahead(~np.isnan(truth)).all(axis=1)
-    is_low = np.logical_or.accumulate(ahead(_in_run(truth < task.limit_mg_dl, task.low_slots)), 1)
-    columns = dict(zip(task.inputs, inputs[at].T, strict=True))
-    for name, minutes in zip(task.labels, task.horizons_min, strict=True):
+    is_low = np.logical_or.accumulate(
+        ahead(_in_run(truth < windowing.limit_mg_dl, windowing.low_slots)), 1
+    )
+    columns = dict(zip(windowing.inputs, inputs[at].T, strict=True))
+    for name, minutes in zip(windowing.labels, windowing.horizons_min, strict=True):
         label = is_low[:, minutes // SLOT_MIN - 1].copy()
         columns[name] = pd.arrays.BooleanArray(label, lacks_truth.copy())
     located = slots[["patient_id", "time"]].assign(night=night).iloc[at]
-    return located.assign(is_in_range=observed[at] >= task.limit_mg_dl, **columns)
+    return located.assign(is_in_range=observed[at] >= windowing.limit_mg_dl, **columns)
 
 
-def night_windows(slots: pd.DataFrame, task: NightTask, is_live: bool = False) -> pd.DataFrame:
+def night_windows(
+    slots: pd.DataFrame, windowing: NightWindowing, is_live: bool = False
+) -> pd.DataFrame:
     """One row for each prediction slot of the night. Its window may reach back into the evening.
 
     A live alarm cannot know of a gap later in the night, so there no night is left out.
     """
     frames = [
-        _patient_windows(own.reset_index(drop=True), task, is_live)
-        for _, own in slots.groupby("patient_id")
+        _patient_windows(rows.reset_index(drop=True), windowing, is_live)
+        for _, rows in slots.groupby("patient_id")
     ]
     return pd.concat(frames, ignore_index=True)

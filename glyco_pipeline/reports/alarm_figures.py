@@ -26,6 +26,8 @@ from glyco_pipeline.scoring.baselines import BASELINES
 from glyco_pipeline.settings.sections import EVENTS, SLOT_MIN, Preparation
 
 EVENT_NAMES = {"hypo": "Lows", "hyper": "Highs"}
+_NOTICES_MIN = (5, 15, 30)
+_MOST_FALSE_ALARMS = 4
 _ALARM_MARKS: dict[str, dict[str, Any]] = {
     "true": {"marker": "v", "color": GREEN, "label": "alarm, episode followed"},
     "false": {"marker": "x", "color": INK, "label": "false alarm"},
@@ -152,4 +154,46 @@ def trace(
         *(Line2D([], [], ls="", **mark) for mark in _ALARM_MARKS.values()),
     ]
     figure.legend(handles=handles, loc="outside lower center", ncols=6)
+    return figure
+
+
+@as_png
+def trade_off(evidence: Evidence) -> Figure:
+    figure, curves = new_figure(2.8 * len(evidence.events)), evidence.tables["trade_off"]
+    episodes = evidence.tables["episodes"].query("is_scored and trained_on == 'all'")
+    notices = [at for at in _NOTICES_MIN if at <= evidence.scoring.max_lead_slots * SLOT_MIN]
+    axes = figure.subplots(
+        len(evidence.events), len(notices), sharex=True, sharey=True, squeeze=False
+    ).flat
+    for axis, (event, notice) in zip(axes, product(evidence.events, notices), strict=True):
+        chosen = curves[(curves["event"] == event) & (curves["notice_min"] == notice)]
+        for model, curve in chosen.groupby("model"):
+            colour = model_colour(model)
+            axis.plot(curve["false_alarms_per_day"], curve["recall"], c=colour, label=model)
+            leads = episodes.loc[
+                (episodes["model"] == model) & (episodes["event"] == event), "lead_min"
+            ]
+            rate = evidence.scores(model, event).value("false_alarms_per_day")
+            axis.plot(rate, (leads >= notice).mean(), "o", c=colour)
+        axis.set(title=f"{EVENT_NAMES[event]}, {notice} minutes' notice", ylim=(0, 1))
+        axis.set(xlim=(0, _MOST_FALSE_ALARMS), xlabel="False alarms a day", ylabel="Share warned")
+        axis.label_outer()
+        axis.grid(alpha=0.3)
+    figure.legend(*axis.get_legend_handles_labels(), loc="outside lower center", ncols=2)
+    return figure
+
+
+@as_png
+def reliability(evidence: Evidence) -> Figure:
+    figure, bins = new_figure(3.6), evidence.tables["reliability"]
+    for axis, event in zip(figure.subplots(1, 2), EVENTS, strict=True):
+        points = bins[bins["event"] == event]
+        axis.plot([0, 1], [0, 1], c=GREY, lw=0.8, ls="--")
+        axis.plot(points["predicted"], points["observed"], ".-", c=BLUE)
+        for point in points[points["predicted"] > 0.1].itertuples():
+            axis.annotate(
+                f"{point.slots:,}", (point.predicted, point.observed), (4, -9),
+                textcoords="offset points", fontsize=7,
+            )  # fmt: skip
+        axis.set(title=EVENT_NAMES[event], xlabel="Predicted chance", ylabel="Share that came true")
     return figure

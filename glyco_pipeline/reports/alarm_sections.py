@@ -3,11 +3,93 @@
 import pandas as pd
 
 from glyco_pipeline.reports import alarm_figures
-from glyco_pipeline.reports.alarm_verdict import NOUNS, compared_models
-from glyco_pipeline.reports.blocks import Block, Evidence, Figure, Folded, Table, Text
+from glyco_pipeline.reports.alarm_verdict import compared_models, count_cells, trend_rules
+from glyco_pipeline.reports.blocks import Block, Evidence, Figure, Folded, Table, Text, number
+from glyco_pipeline.scoring.alarm_curves import SEVERE_MG_DL
+from glyco_pipeline.scoring.event_metrics import NOUNS, SHORT_NOTICE
+from glyco_pipeline.settings.sections import SLOT_MIN
 
 _MOST_TRACES = 16
 _TRACE_SPAN = pd.Timedelta(days=2)
+
+
+def against_trend(evidence: Evidence) -> list[Block]:
+    alarms, matched = (
+        (evidence.study, *trend_rules(evidence)),
+        "warning_recall_at_trend_false_alarms",
+    )
+    at_same_rate, by_period, severe = [], [], []
+    for event in evidence.events:
+        model, trend = (evidence.scores(name, event) for name in (evidence.study, "trend"))
+        at_same_rate.append(
+            {
+                "Event": NOUNS[event],
+                "Trend's false alarms a day": trend.text("false_alarms_per_day", ".2f"),
+                "Trend, warned in time": trend.text("warning_recall"),
+                "The model at that rate": model.text(matched),
+                "Gain": model.with_interval(f"{matched}_gain", "+.3f"),
+            }
+        )
+        by_period += [
+            {"Event": NOUNS[event], "Period": period, "Alarm": name}
+            | count_cells(evidence.scores(name, event, period))
+            for period in ("day", "night")
+            for name in alarms
+        ]
+    for name in alarms if "hypo" in evidence.events else ():
+        scores = evidence.scores(name, "hypo")
+        warned, scored = (scores.text(f"severe_{count}", ".0f") for count in ("warned", "episodes"))
+        recall = scores.with_interval("severe_warning_recall", ".2f")
+        severe.append({"Alarm": name, "Warned in time": f"{warned} of {scored}", "Share": recall})
+    return [
+        Figure(
+            "Episodes warned against false alarms, as the threshold varies. The trend rule's curve "
+            "moves its limit. Dots are the operating points in use, which were fixed beforehand.",
+            alarm_figures.trade_off(evidence),
+            key="trade_off",
+        ),
+        Table("Read off those curves, and so chosen with hindsight.", at_same_rate),
+        Table("By day and by night. A day is 24 hours of that period.", by_period, label_columns=3),
+        Table(
+            f"Lows that went on below {SEVERE_MG_DL} mg/dL. Notice is counted to the low's start.",
+            severe,
+            key="severe_lows",
+        ),
+    ]
+
+
+def thresholds(evidence: Evidence) -> list[Block]:
+    """Of an alarm that took the standard operating point, and has calibrated probabilities."""
+    folds = pd.DataFrame(model for fold in evidence.models.values() for model in fold)
+    predictions = evidence.predictions[evidence.predictions["model"] == evidence.study]
+    rows = [
+        {
+            "Event": NOUNS[event],
+            "Lowest threshold": number(slots["threshold"].min()),
+            "Highest threshold": number(slots["threshold"].max()),
+            "Folds that met both conditions": f"{met.sum()} of {len(met)}",
+        }
+        for event, slots in predictions.groupby("event", sort=False)
+        for met in [folds.loc[folds["event"] == event, "warns_as_often_as_trend"]]
+    ]
+    budget = evidence.settings[evidence.study]["false_alarms_per_day"]
+    most = "the trend rule" if budget is None else f"{budget:g} a day"
+    return [
+        Text(
+            "Each fold took the threshold that warns of the most episodes in time while, on "
+            f"training patients whom the scoring model had not seen, it has no more false alarms "
+            f"than {most} and warns at all of as many episodes as the trend rule. Where none does "
+            "both, it keeps to the false alarms. This holds on average, not for each person."
+        ),
+        Table("Thresholds on the score, over the folds.", rows),
+        Figure(
+            "Reliability of the chance that an episode starts within "
+            f"{evidence.scoring.max_lead_slots * SLOT_MIN} minutes, where an alarm could sound. "
+            "Numbers are slots.",
+            alarm_figures.reliability(evidence),
+            key="reliability",
+        ),
+    ]
 
 
 def per_patient(evidence: Evidence) -> list[Block]:
@@ -16,14 +98,14 @@ def per_patient(evidence: Evidence) -> list[Block]:
         model, trend = (evidence.scores(name, event) for name in (evidence.study, "trend"))
         columns = {
             "Episodes scored": (model, "scored_episodes", ".0f"),
-            "Warned": (model, "warned_episodes", ".0f"),
-            "Median lead, min": (model, "median_lead_min", ".3g"),
+            "Warned in time": (model, "warned_episodes", ".0f"),
+            "Warned at all": (model, f"warned_episodes{SHORT_NOTICE}", ".0f"),
             "False alarms a day": (model, "false_alarms_per_day", ".2f"),
-            "Precision": (model, "warning_precision", ".2f"),
-            "Warning F1": (model, "warning_f1", ".3f"),
-            "Trend: warned": (trend, "warned_episodes", ".0f"),
+            "Trend: in time": (trend, "warned_episodes", ".0f"),
+            "Trend: at all": (trend, f"warned_episodes{SHORT_NOTICE}", ".0f"),
             "Trend: false alarms a day": (trend, "false_alarms_per_day", ".2f"),
-            "Trend: warning F1": (trend, "warning_f1", ".3f"),
+            "Median lead, min": (model, "median_lead_min", ".3g"),
+            "Warning F1": (model, "warning_f1", ".3f"),
             "ROC AUC": (model, "roc_auc", ".3f"),
             "Average precision": (model, "average_precision", ".3f"),
         }

@@ -14,17 +14,26 @@ def markdown_text(text: object) -> str:
 
 
 def markdown_table(rows: list[dict[str, Any]]) -> str:
+    if not rows:
+        return "None."
     lines = [rows[0].keys(), ["---"] * len(rows[0]), *(row.values() for row in rows)]
     return "\n".join(f"| {' | '.join(map(markdown_text, cells))} |" for cells in lines)
 
 
 def model_card(
-    step: Step, details: dict[str, Any], question: str, quality_name: str, code_version: str
+    step: Step, details: dict[str, Any], question: str, caveat: str | None, code_version: str
 ) -> str:
+    assessment = details["assessment"]
+    by_model = assessment["scores"]
     scores = [
-        {"model": model, quality_name: UNDEFINED if value is None else f"{value:.4f}"}
-        for model, value in details["quality"].items()
+        {"count": count}
+        | {model: values.get(count) or UNDEFINED for model, values in by_model.items()}
+        for count in by_model[details["study"]]
     ]
+    warnings = "".join(
+        f"**This model {markdown_text(warning)}.**\n\n"
+        for warning in filter(None, [caveat, *assessment["warnings"]])
+    )
     models = [
         {key: round(value, 4) if isinstance(value, float) else value for key, value in row.items()}
         for row in details["models"]
@@ -38,7 +47,7 @@ def model_card(
 
 {question}
 
-{simulated}{DISCLAIMER}
+{warnings}{simulated}{DISCLAIMER}
 
 Made {now()} by glyco\\_pipeline {code_version}, profile {step.settings["profile"]}, seed \
 {step.settings["seed"]}. stamp.json lists every raw file with its SHA-256.
@@ -49,6 +58,10 @@ The last {step.settings["reserve_fraction"]:.0%} of each recording was kept out 
 are later days of people the model knows. For people it has not seen, read the study's report.
 
 {markdown_table(scores)}
+
+It is {markdown_text(assessment["against_baseline"])}.
+
+The check for leaks: {markdown_text(assessment["leak_check"]["note"])}.
 
 ## Limits
 

@@ -1,97 +1,127 @@
 """The page that sets all of a home's studies side by side, on the same slots and episodes."""
 
+from collections.abc import Iterator
 from functools import reduce
+from itertools import combinations
 
 import pandas as pd
 
-from glyco_pipeline.reports.alarm_verdict import NOUNS, warning_cells
-from glyco_pipeline.reports.blocks import Block, Link, Page, Scores, Table, Text
+from glyco_pipeline.reports.alarm_verdict import count_cells, difference_cells
+from glyco_pipeline.reports.blocks import Block, Scores, Table, Text
+from glyco_pipeline.reports.forecast_sections import ratio_verdict
 from glyco_pipeline.scoring import alarm_scores
-from glyco_pipeline.settings.sections import EVENTS, SLOT_MIN, Scoring
+from glyco_pipeline.scoring.baselines import TREND_RULES
+from glyco_pipeline.scoring.forecast_errors import BASELINES, MEAN, against_readings, error_rows
+from glyco_pipeline.settings.sections import SLOT_MIN, Scoring
 from glyco_pipeline.store.warehouse import Cohort
 
 _SLOT = ["patient_id", "time"]
+_STANDINGS = {
+    "better": "is better than",
+    "trade": "is a trade against",
+    "level": "is level with",
+    "worse": "is worse than",
+}
+# A sentence of verdict, and the tables behind it.
+Contest = tuple[str, list[Block]]
 
 
-def compare(
-    decisions: dict[str, pd.DataFrame], event: str, cohort: Cohort, rules: Scoring, seed: int
-) -> dict[str, Scores]:
-    """Each alarm judged afresh on only the slots that all have. `trend` must be among them."""
-    shared = reduce(pd.merge, (rows[_SLOT] for rows in decisions.values()))
-    if shared.empty:
-        return {}
-    patients = sorted(shared["patient_id"].unique())
-    slots_of = dict(iter(cohort.only(patients).table("slots").groupby("patient_id")))
-    scores, trend = {}, None
-    for name in sorted(decisions, key=lambda name: name != "trend"):
-        rows = decisions[name].merge(shared)
-        outcomes = alarm_scores.judge_series(rows, slots_of, event, cohort.preparation, rules)
-        counts = alarm_scores.count_series(outcomes, rows, patients, rules)
-        scores[name] = Scores(alarm_scores.event_rows(outcomes, counts, trend, rules, seed))
-        trend = counts if trend is None else trend
-    return {name: scores[name] for name in decisions}
+def _on_shared_slots(series: dict[str, pd.DataFrame]) -> dict[str, pd.DataFrame]:
+    shared = reduce(pd.merge, (rows[_SLOT] for rows in series.values()))
+    return {name: rows.merge(shared) for name, rows in series.items()} if len(shared) else {}
 
 
-def _table(caption: str, key: str, scores: dict[str, Scores]) -> Table:
-    rows = []
-    for name, one in scores.items():
-        cells = {"Alarm": name} | warning_cells(one)
-        del cells["Median lead, min"]
-        rows.append(
-            cells | {"F1 over trend": one.with_interval("warning_f1_gain_over_trend", "+.3f")}
-        )
-    return Table(caption, rows, key=key)
+def _pairs(names: list[str], baselines: tuple[str, ...]) -> Iterator[tuple[str, str]]:
+    """Each model against every later entrant. Baselines come last, and need not meet."""
+    ordered = sorted(names, key=lambda name: name in baselines)
+    return (pair for pair in combinations(ordered, 2) if pair[0] not in baselines)
 
 
-def _best(noun: str, scores: dict[str, Scores]) -> str:
-    f1 = pd.Series({name: one.value("warning_f1") for name, one in scores.items()}).dropna()
-    if f1.empty:
-        return f"There were no {noun} that every study could have warned of."
-    ranked = ", ".join(
-        f"{name} {value:.2f}" for name, value in f1.sort_values(ascending=False).items()
-    )
-    episodes = scores["trend"].text("scored_episodes", ",.0f")
-    return f"Warning F1 on the same {episodes} {noun}: {ranked}."
-
-
-def build_overview(
-    decisions: dict[str, pd.DataFrame],
-    questions: dict[str, str],
-    night_only: set[str],
-    others: dict[str, list[str]],
-    cohort: Cohort,
-    rules: Scoring,
-    seed: int,
-) -> Page:
-    """`decisions` has each study's alarm, and `trend` on the slots of any of them.
-
-    `others` has the verdicts of the studies that are not alarms.
-    """
-    alarms = [name for name in questions if name not in others]
-    all_day = [name for name in alarms if name not in night_only]
-    contests = {NOUNS[event]: (event, all_day) for event in EVENTS if all_day}
-    if night_only:
-        contests["night lows"] = ("hypo", alarms)
-    verdict, tables = [], []
-    for noun, (event, names) in contests.items():
-        chosen = {name: decisions[name] for name in [*names, "trend"]}
-        entrants = {name: rows[rows["event"] == event] for name, rows in chosen.items()}
-        scores = compare(entrants, event, cohort, rules, seed)
-        verdict.append(_best(noun, scores))
-        tables.append(_table(f"{noun.capitalize()}.", noun.replace(" ", "_"), scores))
-    note = Text(
-        f"Within a table, every alarm is judged on the same slots and episodes, with at least "
-        f"{rules.min_lead_slots * SLOT_MIN} minutes' notice, so figures can differ from a study's "
-        "own report. Each runs at its own threshold, and the papers' were not chosen for this "
-        "score. In brackets, 95% bootstrap intervals over patients."
-    )
-    links: list[Block] = [
-        Link(f"../{name}/index.html", name, question) for name, question in questions.items()
+def _standings(head_to_head: list[dict[str, str]], baseline: str) -> str:
+    rows = [row for row in head_to_head if row["Against"] == baseline]
+    said = [
+        f"{row['Model']} {_STANDINGS[row['Verdict']]} {baseline}"
+        for row in rows
+        if row["Verdict"] in _STANDINGS
     ]
-    verdict += [f"{name}: {sentences[0]}" for name, sentences in others.items()]
-    return Page(
-        title="The studies side by side",
-        question="Which alarm warns best of the same episodes, and what did the others find?",
-        verdict=verdict,
-        sections={"Verdict": [*tables, note] if tables else [], "The reports": links},
+    return "; ".join(said) or "there are too few patients to say which is better"
+
+
+def alarm_contest(
+    noun: str, decisions: dict[str, pd.DataFrame], cohort: Cohort, rules: Scoring, seed: int
+) -> Contest:
+    """Each alarm of one event, judged afresh on only the slots that all have."""
+    if not (series := _on_shared_slots(decisions)):
+        return f"There were no {noun} that every study could have warned of.", []
+    patients, event = sorted(series["trend"]["patient_id"].unique()), series["trend"]["event"][0]
+    slots_of = dict(iter(cohort.only(patients).table("slots").groupby("patient_id")))
+    counts, scores = {}, {}
+    for name, rows in series.items():
+        outcomes = alarm_scores.judge_series(rows, slots_of, event, cohort.preparation, rules)
+        counts[name] = alarm_scores.count_series(outcomes, rows, patients, rules)
+        scores[name] = Scores(alarm_scores.event_rows(outcomes, counts[name], {}, rules, seed))
+    head_to_head = []
+    for name, rival in _pairs(list(series), TREND_RULES):
+        paired = alarm_scores.difference_rows(counts[name], counts[rival], rival, rules, seed)
+        ours = Scores(pd.concat([scores[name].rows, paired]))
+        cells = difference_cells(ours, scores[rival], rival, len(patients))
+        head_to_head.append({"Model": name, "Against": rival} | cells)
+    rows = [
+        {"Alarm": name} | count_cells(of) | {"F1": of.with_interval("warning_f1")}
+        for name, of in scores.items()
+    ]
+    key, episodes = noun.replace(" ", "_"), scores["trend"].text("scored_episodes", ",.0f")
+    caption = f"{noun.capitalize()}: the model minus its rival, with paired intervals."
+    paired_table = Table(caption, head_to_head, 3, key=f"{key}_head_to_head")
+    return (
+        f"On the same {episodes} {noun}: {_standings(head_to_head, 'trend')}.",
+        [Table(f"{noun.capitalize()}.", rows, key=key), paired_table],
+    )
+
+
+def forecast_contest(
+    minutes: int, forecasts: dict[str, pd.DataFrame], cohort: Cohort, rules: Scoring, seed: int
+) -> Contest:
+    """Each forecast of one horizon, on only the readings that all have forecast."""
+    if not (series := _on_shared_slots(forecasts)):
+        return f"The forecasts of {minutes} minutes have no reading in common.", []
+    pairs = against_readings(pd.concat(series.values()), cohort.table("glucose"))
+    metrics = error_rows(pairs, series, rules, seed)
+    scores = {name: Scores(metrics[metrics["model"] == name]) for name in series}
+    head_to_head = [
+        {
+            "Model": name,
+            "Against": rival,
+            "Verdict": ratio_verdict(scores[name], rival, pairs["patient_id"].nunique()),
+            "Ratio of RMSE": scores[name].with_interval(f"rmse_over_{rival}"),
+        }
+        for name, rival in _pairs(list(series), BASELINES[:1])
+    ]
+    rows = [
+        {
+            "Model": name,
+            "RMSE": of.with_interval("rmse" + MEAN, ".1f"),
+            "MAE": of.with_interval("mae" + MEAN, ".1f"),
+            "Interval coverage": of.text("interval_coverage", ".1%"),
+        }
+        for name, of in scores.items()
+    ]
+    key, readings = f"forecasts_{minutes}_min", scores[BASELINES[0]].text("readings", ",.0f")
+    return (
+        f"By RMSE at {minutes} minutes, on the same {readings} readings: "
+        f"{_standings(head_to_head, BASELINES[0])}.",
+        [
+            Table(f"Forecasts {minutes} minutes ahead, in mg/dL.", rows, key=key),
+            Table("With paired intervals.", head_to_head, 3, key=f"{key}_head_to_head"),
+        ],
+    )
+
+
+def how_to_read(rules: Scoring) -> Text:
+    return Text(
+        "Within a table, all are judged on the same slots, so figures can differ from a study's "
+        f"own report. In time is at least {rules.min_lead_slots * SLOT_MIN} minutes ahead. Each "
+        "alarm runs at its own threshold, and the papers' were not chosen for this score. One is "
+        "better only if it is clearly ahead on a count and clearly behind on none. In brackets, "
+        "95% bootstrap intervals over patients."
     )

@@ -4,6 +4,13 @@ import pandas as pd
 
 from glyco_pipeline.readers.files import POOLED_ID
 from glyco_pipeline.scoring import event_metrics
+from glyco_pipeline.scoring.by_patient import (
+    draw_patients,
+    pooled_and_resampled,
+    pooled_rows,
+    weighted,
+    with_intervals,
+)
 from glyco_pipeline.scoring.outcomes import judge_decisions
 from glyco_pipeline.settings.sections import Preparation, Scoring
 
@@ -25,14 +32,7 @@ def judge_series(
         judge_decisions(slots_of[patient], rows, event, preparation, rules)
         for patient, rows in predictions.groupby("patient_id")
     ]
-    return {name: pd.concat([one[name] for one in judged]) for name in judged[0]}
-
-
-def with_intervals(rows: pd.DataFrame, resamples: pd.DataFrame) -> pd.DataFrame:
-    """Give the pooled rows the 95% interval of the column of `resamples` named as their metric."""
-    is_pooled = rows["patient_id"] == POOLED_ID
-    low, high = (rows["metric"].map(resamples.quantile(q)).where(is_pooled) for q in (0.025, 0.975))
-    return rows.assign(ci_low=low, ci_high=high)
+    return {name: pd.concat([outcomes[name] for outcomes in judged]) for name in judged[0]}
 
 
 def count_series(
@@ -45,11 +45,11 @@ def count_series(
 def event_rows(
     outcomes: Outcomes,
     counts: pd.DataFrame,
-    trend_counts: pd.DataFrame | None,
+    rivals: dict[str, pd.DataFrame],
     rules: Scoring,
     seed: int,
 ) -> pd.DataFrame:
-    """Both event scores, pooled and per patient, and the paired gain over the trend rule."""
+    """Both event scores, pooled and per patient, and paired differences from rivals' counts."""
     pooled = counts.sum().to_frame(POOLED_ID).T
     everybody = pd.concat([pooled, counts])
     matched = outcomes["matches"].dropna(subset="distance_slots")
@@ -60,14 +60,26 @@ def event_rows(
     wide = event_metrics.totals(everybody, rules).join([rates, distances])
     rows = wide.rename_axis("patient_id").reset_index().melt("patient_id", var_name="metric")
 
-    resamples = event_metrics.resampled_rates(counts, rules, seed)
-    if trend_counts is not None:
-        gain = "warning_f1_gain_over_trend"
-        trend = event_metrics.rates(trend_counts.sum().to_frame(POOLED_ID).T, rules)
-        rows.loc[len(rows)] = [POOLED_ID, gain, (rates - trend).loc[POOLED_ID, "warning_f1"]]
-        paired = resamples - event_metrics.resampled_rates(trend_counts, rules, seed)
-        resamples[gain] = paired["warning_f1"]
-    return with_intervals(rows, resamples)
+    resamples = event_metrics.rates(
+        weighted(counts, draw_patients(len(counts), rules, seed)), rules
+    )
+    differences = [
+        difference_rows(counts, theirs, name, rules, seed) for name, theirs in rivals.items()
+    ]
+    return pd.concat([with_intervals(rows, resamples), *differences], ignore_index=True)
+
+
+def difference_rows(
+    counts: pd.DataFrame, theirs: pd.DataFrame, rival: str, rules: Scoring, seed: int
+) -> pd.DataFrame:
+    """Ours minus the rival's, with intervals from the same resamples of patients."""
+    weights = pooled_and_resampled(len(counts), rules, seed)
+    ours, others = (
+        event_metrics.rates(weighted(side, weights), rules) for side in (counts, theirs)
+    )
+    names = {metric: f"{metric}_minus_{rival}" for metric in event_metrics.three_measures("")}
+    names["warning_f1"] = f"warning_f1_gain_over_{rival}"
+    return pooled_rows((ours - others)[list(names)].rename(columns=names))
 
 
 def gather(tables: dict[str, list[pd.DataFrame]]) -> dict[str, pd.DataFrame]:

@@ -7,9 +7,20 @@ bootstrap resample a weighted sum. A metric without a denominator is NaN, never 
 import numpy as np
 import pandas as pd
 
+from glyco_pipeline.scoring.comparison import Measure
 from glyco_pipeline.settings.sections import SLOT_MIN, SLOTS_PER_DAY, Scoring
 
 SHORT_NOTICE = "_5_min_notice"
+NOUNS = {"hypo": "lows", "hyper": "highs"}
+
+
+def three_measures(noun: str) -> dict[str, Measure]:
+    """The counts that describe an alarm together, by their names in metrics.csv."""
+    return {
+        "warning_recall": Measure(f"{noun} warned in time", ".0%", True),
+        f"warning_recall{SHORT_NOTICE}": Measure(f"{noun} warned at all", ".0%", True),
+        "false_alarms_per_day": Measure(f"false alarms of {noun} a day", ".2f", False),
+    }
 
 
 def count_outcomes(
@@ -84,17 +95,3 @@ def totals(counts: pd.DataFrame, rules: Scoring) -> pd.DataFrame:
             **{f"published_{outcome}": counts[outcome] for outcome in ("tp", "fp", "fn")},
         }
     )
-
-
-def draw_patients(patients: int, rules: Scoring, seed: int) -> np.ndarray:
-    """How often each resample holds each patient. One seed pairs the resamples of two models."""
-    chances = np.full(patients, 1 / patients)
-    drawn = np.random.default_rng(seed).multinomial(patients, chances, rules.bootstrap_samples)
-    # One patient resamples only to themselves, which says nothing about spread.
-    return drawn * (patients > 1)
-
-
-def resampled_rates(counts: pd.DataFrame, rules: Scoring, seed: int) -> pd.DataFrame:
-    """Pooled rates for each resample of patients."""
-    pooled = draw_patients(len(counts), rules, seed) @ counts.to_numpy()
-    return rates(pd.DataFrame(pooled, columns=counts.columns), rules)

@@ -52,11 +52,13 @@ def match_published(is_beyond: np.ndarray, decision: np.ndarray, rules: Scoring)
 
 def sound_alarms(is_wanted: np.ndarray, snooze_slots: int) -> np.ndarray:
     """The slots where an alarm is wanted and none sounded in the previous `snooze_slots`."""
-    alarms: list[int] = []
-    for slot in np.flatnonzero(is_wanted):
-        if not alarms or slot - alarms[-1] > snooze_slots:
-            alarms.append(int(slot))
-    return np.array(alarms, dtype=int)
+    wanted = np.flatnonzero(is_wanted)
+    after_snooze = wanted.searchsorted(wanted + snooze_slots, side="right").tolist()
+    sounded, at = [], 0
+    while at < len(wanted):
+        sounded.append(at)
+        at = after_snooze[at]
+    return wanted[sounded]
 
 
 def alarm_opportunities(

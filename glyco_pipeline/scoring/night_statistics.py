@@ -5,7 +5,7 @@ import pandas as pd
 from scipy import stats
 
 from glyco_pipeline.prepare.grid import SLOT
-from glyco_pipeline.prepare.night_windows import NightTask
+from glyco_pipeline.prepare.night_windows import NightWindowing
 
 AUTOCORRELATION_LAGS_MIN = (5, 15, 30, 60, 120)
 
@@ -34,19 +34,21 @@ def autocorrelation(glucose: np.ndarray, lag: int) -> float:
     return float(centred[lag:] @ centred[:-lag] / energy) if energy else np.nan
 
 
-def describe_nights(slots: pd.DataFrame, task: NightTask, max_missing: float) -> pd.DataFrame:
+def describe_nights(
+    slots: pd.DataFrame, windowing: NightWindowing, max_missing: float
+) -> pd.DataFrame:
     """One row for each night that has enough truth."""
     described = []
-    for (patient, night), rows in slots.groupby(["patient_id", task.night_of(slots["time"])]):
+    for (patient, night), rows in slots.groupby(["patient_id", windowing.night_of(slots["time"])]):
         truth = rows["truth_mg_dl"].to_numpy()
         known = truth[~np.isnan(truth)]
-        if len(known) < max(2, (1 - max_missing) * (task.span // SLOT)):
+        if len(known) < max(2, (1 - max_missing) * (windowing.span // SLOT)):
             continue
         described.append(
             {
                 "patient_id": patient,
                 "night": night,
-                "has_low": bool((known < task.limit_mg_dl).any()),
+                "has_low": bool((known < windowing.limit_mg_dl).any()),
                 "mean_mg_dl": known.mean(),
                 "cv_percent": 100 * known.std(ddof=1) / known.mean(),
                 "mage_mg_dl": mage(known),

@@ -20,6 +20,7 @@ from glyco_pipeline.settings.sections import (
     Training,
 )
 from glyco_pipeline.studies import STUDIES
+from glyco_pipeline.studies.base import Study
 
 
 class Settings(Section):
@@ -41,7 +42,8 @@ class Settings(Section):
     @field_validator("studies")
     @classmethod
     def _check_studies(cls, names: list[str]) -> list[str]:
-        if not names or set(names) - set(STUDIES):
+        """Which of the users' own there are, only a home knows."""
+        if not names:
             raise ValueError(f"name one or more of: {', '.join(STUDIES)}")
         return list(dict.fromkeys(names))
 
@@ -49,11 +51,11 @@ class Settings(Section):
         """Only what somebody set, so that the rest keeps following the profile."""
         return self.model_dump(mode="json", exclude_unset=True, exclude_none=True)
 
-    def for_study(self, name: str) -> Any:
+    def for_study(self, study: Study | str) -> Any:
         """The study's settings: its defaults, then the profile's, then the user's."""
-        study = STUDIES[name]
+        study = STUDIES[study] if isinstance(study, str) else study
         profile = study.published if self.profile == "published" else {}
-        return study.settings(**profile | self.given().get(name, {}))
+        return study.settings(**study.fixed | profile | self.given().get(study.name, {}))
 
 
 _study_sections: dict[str, Any] = {

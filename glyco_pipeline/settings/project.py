@@ -11,6 +11,10 @@ from glyco_pipeline.settings.loading import Settings, parse_settings
 from glyco_pipeline.settings.sections import can_be_scheduled
 from glyco_pipeline.store.atomic import read_json, write_json
 from glyco_pipeline.store.home import Home
+from glyco_pipeline.studies.base import Study
+from glyco_pipeline.user_models import catalog
+
+_BEFORE_UPGRADE = "settings_before_upgrade"
 
 log = logging.getLogger(__name__)
 
@@ -26,6 +30,15 @@ class Project:
     raw: Path
     settings: Settings
     clinical: Path | None = None
+
+    def studies(self) -> dict[str, Study]:
+        """All that the home knows, chosen for this run or not."""
+        return catalog.all_studies(self.home)
+
+    def study(self, name: str) -> Study:
+        if name not in (studies := self.studies()):
+            raise InputError(catalog.no_such_study(name, studies))
+        return studies[name]
 
     def raw_files(self) -> dict[str, Path]:
         """The clinical file may lie in the raw folder, but it is no recording."""
@@ -49,7 +62,13 @@ class Project:
 
         clinical = stored(self.clinical) if self.clinical else None
         last = {"raw": stored(self.raw), "clinical": clinical, "settings": self.settings.given()}
-        write_json(self.home.last_run, last)
+        write_json(self.home.last_run, last | {_BEFORE_UPGRADE: settings_before_upgrade(self.home)})
+
+
+def settings_before_upgrade(home: Home) -> dict[str, Any]:
+    """Those of the last run by a release whose versions did not hold their own operating point."""
+    last = read_json(home.last_run) if home.last_run.exists() else {}
+    return last.get(_BEFORE_UPGRADE, last.get("settings", {}))
 
 
 def recall_project(

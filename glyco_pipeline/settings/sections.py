@@ -133,7 +133,7 @@ class Promotion(Section):
         default=0.2, gt=0, le=0.5, description="Last share of each recording kept out of training."
     )
     tolerance: float = Field(
-        default=0, ge=0, description="How much lower a score may be and count as no worse."
+        default=0, ge=0, description="A loss on a count, in its own unit, that is forgiven."
     )
 
 

@@ -1,48 +1,104 @@
 """The overview of every study that has a report of today's recordings."""
 
+from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
 import pandas as pd
 
+from glyco_pipeline.reports import overview
+from glyco_pipeline.reports.blocks import Block, Link, Page
+from glyco_pipeline.reports.page import simulation_notices, write_html
+from glyco_pipeline.scoring.baselines import TREND_RULES
+from glyco_pipeline.scoring.event_metrics import NOUNS
+from glyco_pipeline.scoring.window_metrics import for_horizon
 from glyco_pipeline.settings.project import Project
+from glyco_pipeline.steps.front_page import is_of_present_data, stored_reports
 from glyco_pipeline.steps.warehouse import included_patients, open_cohort, warehouse_step
-from glyco_pipeline.store.artifacts import OutOfDate, Stamp, Step, code_version, now, read_stamp
+from glyco_pipeline.store.artifacts import OutOfDate, Stamp, Step, code_version, now
 from glyco_pipeline.store.home import OVERVIEW
 from glyco_pipeline.store.tables import read_frame
-from glyco_pipeline.studies import STUDIES
+from glyco_pipeline.store.warehouse import Cohort
+
+_LEAST_COVERAGE = 0.9  # outside predictions with less would shrink every comparison to their slots
+_DECISION = ["patient_id", "time", "event", "decision"]
+
+
+def _study_reports(project: Project) -> dict[str, Stamp]:
+    """Ours first."""
+    order = list(project.studies())
+    reports = {k: v for k, v in stored_reports(project.home).items() if v.kind == "report"}
+    return dict(sorted(reports.items(), key=lambda pair: [*order, pair[0]].index(pair[0])))
 
 
 def comparable_reports(project: Project) -> dict[str, Stamp]:
-    """Those made from the warehouse's recordings and preparation, whatever their other settings."""
-    warehouse = warehouse_step(project).require()
+    """Those of the warehouse's recordings and preparation, and of this release's revisions."""
+    warehouse, studies = warehouse_step(project).require(), project.studies()
+    return {
+        name: report
+        for name, report in _study_reports(project).items()
+        if is_of_present_data(report, warehouse)
+        and (name not in studies or report.details.get("revisions") == studies[name].revisions)
+    }
 
-    def is_comparable(report: Stamp) -> bool:
-        return (
-            report.sources.keys() == warehouse.sources.keys()
-            and all(
-                files.items() <= report.sources[one].items()
-                for one, files in warehouse.sources.items()
-            )
-            and all(report.settings[part] == value for part, value in warehouse.settings.items())
+
+def _rule_rows(frames: dict[str, pd.DataFrame], rule: str, keys: list[str]) -> pd.DataFrame:
+    """A baseline wherever any of the studies has it."""
+    return pd.concat(rows[rows["model"] == rule] for rows in frames.values()).drop_duplicates(keys)
+
+
+def _contests(
+    project: Project, reports: dict[str, Stamp], cohort: Cohort
+) -> Iterator[overview.Contest]:
+    judging = cohort, project.settings.scoring, project.settings.seed
+
+    def predictions(*kinds: str) -> dict[str, pd.DataFrame]:
+        names = (name for name, stamp in reports.items() if stamp.details["task"] in kinds)
+        return {name: read_frame(project.home.report(name), "predictions") for name in names}
+
+    def alarms(frames: dict[str, pd.DataFrame], event: str) -> dict[str, pd.DataFrame]:
+        entrants = {}
+        for name, rows in frames.items():
+            rows = rows[rows["model"] == name]
+            rows = rows[rows["trained_on"] == rows["trained_on"].min()]  # "all", given a choice
+            entrants[name] = for_horizon(rows, reports[name].details["alarm_min"])
+        entrants |= {rule: _rule_rows(frames, rule, _DECISION[:3]) for rule in TREND_RULES}
+        chosen = {
+            name: rows.loc[rows["event"] == event, _DECISION] for name, rows in entrants.items()
+        }
+        return {name: rows for name, rows in chosen.items() if len(rows)}
+
+    all_day, nights = predictions("alarm"), predictions("night_alarm")
+    for event, noun in NOUNS.items():
+        if all_day and (entrants := alarms(all_day, event)):
+            yield overview.alarm_contest(noun, entrants, *judging)
+    if nights:
+        yield overview.alarm_contest("night lows", alarms(all_day | nights, "hypo"), *judging)
+    if len(forecasts := predictions("forecast")) > 1:
+        series = {name: rows[rows["model"] == name] for name, rows in forecasts.items()}
+        series["persistence"] = _rule_rows(
+            forecasts, "persistence", ["patient_id", "time", "horizon_min"]
         )
+        for minutes in sorted(series["persistence"]["horizon_min"].unique()):
+            ahead = {name: rows[rows["horizon_min"] == minutes] for name, rows in series.items()}
+            yield overview.forecast_contest(
+                minutes, {k: v for k, v in ahead.items() if len(v)}, *judging
+            )
 
-    stamps = {name: read_stamp(project.home.report(name)) for name in STUDIES}
-    return {name: stamp for name, stamp in stamps.items() if stamp and is_comparable(stamp)}
 
-
-def _decisions(project: Project, studies: list[str]) -> dict[str, pd.DataFrame]:
-    """Each study's own alarm, and the trend rule wherever any of them predicts."""
-    from glyco_pipeline.scoring.night_evaluation import alarm_rows
-
-    decisions, trend, keys = {}, [], ["patient_id", "time", "event"]
-    for name in studies:
-        rows = read_frame(project.home.report(name), "predictions")
-        own = rows[rows["model"] == name]
-        own = own[own["trained_on"] == own["trained_on"].min()]  # "all", where there is a choice
-        decisions[name] = alarm_rows(own)[[*keys, "decision", "trained_on"]]
-        trend.append(rows.loc[rows["model"] == "trend", [*keys, "decision"]])
-    return decisions | {"trend": pd.concat(trend).drop_duplicates(keys)}
+def _notices(reports: dict[str, Stamp], outdated: list[str]) -> Iterator[str]:
+    for name in outdated:
+        yield f"{name} is left out: its report is of other data, preparation or code."
+    for name, details in ((name, stamp.details) for name, stamp in reports.items()):
+        if details["folds"] < details["of_folds"]:
+            yield (
+                f"{name} has only {details['folds']} of {details['of_folds']} folds, so its tables "
+                "cover only their patients."
+            )
+        if details["caveat"]:
+            yield f"{name} {details['caveat']}."
+        if details.get("coverage", 1) < _LEAST_COVERAGE:
+            yield f"{name} covers {details['coverage']:.0%} of the slots, and is in no table."
 
 
 def overview_step(project: Project) -> Step:
@@ -50,45 +106,44 @@ def overview_step(project: Project) -> Step:
     if not reports:
         raise OutOfDate("no study has a report of these recordings; materialize one first")
     warehouse = warehouse_step(project).require()
-    outdated = [
-        name for name in STUDIES if name not in reports and project.home.report(name).exists()
-    ]
+    outdated = [name for name in _study_reports(project) if name not in reports]
 
     def build(draft: Path) -> dict[str, Any]:
-        from glyco_pipeline.reports.overview import build_overview
-        from glyco_pipeline.reports.page import simulation_notices, write_html
-
-        alarms = [name for name in reports if STUDIES[name].is_alarm]
-        decisions = _decisions(project, alarms) if alarms else {}
-        night_only = {name for name in alarms if (decisions[name]["trained_on"] == "night").all()}
-        others = {name: reports[name].details["verdict"] for name in reports if name not in alarms}
-        questions = {name: STUDIES[name].question for name in reports}
+        full = {k: v for k, v in reports.items() if v.details.get("coverage", 1) >= _LEAST_COVERAGE}
         with open_cohort(project, included_patients(warehouse)) as cohort:
-            page = build_overview(
-                decisions, questions, night_only, others, cohort, settings.scoring, settings.seed
-            )
-            notices = simulation_notices(cohort)
-        notices += [
-            f"{name} is left out: its report is of other data or preparation." for name in outdated
+            contests = list(_contests(project, full, cohort))
+            notices = [*simulation_notices(cohort), *_notices(reports, outdated)]
+        kinds = [stamp.details["task"] for stamp in full.values()]
+        verdict = [sentence for sentence, _ in contests] + [
+            f"{name}: {stamp.details['verdict'][0]}"
+            for name, stamp in full.items()
+            if "alarm" not in (kind := stamp.details["task"]) and kinds.count(kind) == 1
         ]
-        notices += [
-            f"{name} has only {stamp.details['folds']} of {stamp.details['of_folds']} folds, so "
-            "its tables cover only their patients."
+        tables = [table for _, tables in contests for table in tables]
+        links: list[Block] = [
+            Link(f"../{name}/index.html", name, stamp.details["question"])
             for name, stamp in reports.items()
-            if stamp.details["folds"] < stamp.details["of_folds"]
         ]
+        page = Page(
+            title="The studies side by side",
+            question="Which model does best on the same data?",
+            verdict=verdict,
+            sections={
+                "Verdict": [*tables, overview.how_to_read(settings.scoring)] if tables else [],
+                "The reports": links,
+            },
+        )
         scope = ", ".join(
             f"{name} ({stamp.settings['profile']})" for name, stamp in reports.items()
         )
-        return write_html(
-            draft, page, f"{scope}.", notices, f"Made {now()} by glyco_pipeline {code_version()}."
-        )
+        footer = f"Made {now()} by glyco_pipeline {code_version()}."
+        return write_html(draft, page, f"{scope}.", notices, footer)
 
     return Step(
         kind="overview",
         label="overview",
         folder=project.home.report(OVERVIEW),
-        revision=1,
+        revision=2,
         settings={"scoring": settings.scoring.model_dump(), "seed": settings.seed},
         inputs=[{name: stamp.version for name, stamp in reports.items()}, outdated],
         sources=warehouse.sources,

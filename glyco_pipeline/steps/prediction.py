@@ -1,32 +1,29 @@
 """Score new recordings with a home's promoted model."""
 
-from collections.abc import Callable
-from dataclasses import dataclass
-from functools import cache
+from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
 
 import pandas as pd
 
-from glyco_pipeline.errors import GlycoError, InputError
+from glyco_pipeline.errors import InputError
 from glyco_pipeline.prepare.clinical_columns import body_weights
-from glyco_pipeline.prepare.doses import doses_on_grid, missing_streams
-from glyco_pipeline.prepare.patient import prepare_patient
+from glyco_pipeline.prepare.doses import missing_streams
 from glyco_pipeline.readers.files import read_folder
+from glyco_pipeline.readers.options import Reading
 from glyco_pipeline.readers.recording import Recording
 from glyco_pipeline.readers.summary import recording_warnings
-from glyco_pipeline.settings.loading import parse_settings
 from glyco_pipeline.settings.project import Project
-from glyco_pipeline.settings.sections import Preparation
+from glyco_pipeline.settings.sections import Scoring
 from glyco_pipeline.steps.clinical import read_clinical_file
-from glyco_pipeline.steps.extra_tables import simulate
 from glyco_pipeline.steps.lineage import raw_problems
-from glyco_pipeline.store import contracts, warehouse
-from glyco_pipeline.store.artifacts import Stamp
-from glyco_pipeline.store.atomic import replacing, sha256
-from glyco_pipeline.store.registry import Registry
-from glyco_pipeline.studies import STUDIES
-from glyco_pipeline.studies.base import Context
+from glyco_pipeline.steps.live_cohort import live_cohort
+from glyco_pipeline.steps.versions import Version, promoted_version
+from glyco_pipeline.store import contracts
+from glyco_pipeline.store.atomic import replacing
+from glyco_pipeline.studies.base import predict, streams_of
+from glyco_pipeline.tasks.base import Model
+from glyco_pipeline.user_models.study import trust_stored_code
 
 
 @dataclass(frozen=True)
@@ -40,97 +37,102 @@ class Prediction:
     warnings: list[str]
 
 
-def _promoted(registry: Registry) -> tuple[str, Stamp]:
-    version = registry.promoted()
-    if version is None:
-        raise InputError(f"{registry.study} has no promoted model yet; `glyco run` trains one")
-    folder, stamp = registry.folder(version), registry.versions().get(version)
-    if stamp is None or any(
-        not (folder / name).is_file() or sha256(folder / name) != output["sha256"]
-        for name, output in stamp.outputs.items()
-    ):
-        raise GlycoError(f"{folder} was altered after it was registered; restore it or roll back")
-    return version, stamp
-
-
 def _why_unusable(recording: Recording, streams: list[str]) -> str | None:
     tables = recording.tables
-    outcomes = (one for name in tables for one in contracts.validate(name, tables[name]))
-    if failure := next((one for one in outcomes if not one.passed), None):
+    if tables["glucose"].empty and not (tables["rejected_rows"]["stream"] == "glucose").any():
+        return "is left out: no CGM readings"
+    outcomes = (outcome for name in tables for outcome in contracts.validate(name, tables[name]))
+    if failure := next((outcome for outcome in outcomes if not outcome.passed), None):
         return f"failed its contract: {failure}"
     lack = missing_streams({name: len(rows) for name, rows in tables.items()}, streams)
     return lack and f"is left out: {lack}"
 
 
-def _extra_tables(
-    recordings: dict[str, Recording], settings: Any, weights: dict[str, float]
-) -> dict[str, Callable[[str], pd.DataFrame]]:
-    """Made only if the study asks for them."""
+def with_config(version: Version, config: dict[str, Any]) -> tuple[Version, Reading, list[str]]:
+    """The version and its reading options under an explicit config, and a note of each change."""
+    task, name = version.task, version.task.name
+    sections = {
+        "reading": Reading(**version.stamp.details.get("reading", {})),
+        "scoring": task.scoring,
+        "preparation": task.preparation,
+        name: task.settings,
+    }
+    notes, changed = [], {}
+    for title, section in sections.items():
+        values = section.model_dump(mode="json")
+        for key, value in config.get(title, {}).items():
+            can_change = (
+                title in ("reading", "scoring") or key in version.study.model.decision_settings
+            )
+            if value != values[key] and can_change:
+                notes.append(f"{title}.{key} = {value} overrides {version.name}'s {values[key]}")
+                values[key] = value
+            elif value != values[key]:
+                notes.append(
+                    f"{title}.{key} is ignored: {version.name} was trained with {values[key]}"
+                )
+        changed[title] = values
+    scoring, settings = Scoring(**changed["scoring"]), version.study.settings(**changed[name])
+    task = replace(task, scoring=scoring, settings=settings)
+    return replace(version, task=task), Reading(**changed["reading"]), notes
 
-    def doses(patient: str) -> pd.DataFrame:
-        return doses_on_grid(recordings[patient].tables)
 
-    def physiology(patient: str) -> pd.DataFrame:
-        weight = recordings[patient].weight_kg or weights.get(patient, settings.default_weight_kg)
-        return simulate(doses(patient), weight, settings)
+def score_recordings(
+    model: Model, version: str, path: Path, reading: Reading, clinical: Path | None
+) -> Prediction:
+    recordings, unreadable = read_folder(path, reading)
+    set_aside, warnings, usable = [str(file) for file in unreadable], [], {}
+    weights: dict[str, float | None] = {}
+    if clinical and "physiology" in model.extra_tables:
+        weights |= body_weights(read_clinical_file(clinical, reading)[0], clinical.name)
+    for recording in recordings:
+        patient = recording.patient_id
+        warnings += [f"{patient}: {warning}" for warning in recording_warnings(recording)]
+        if reason := _why_unusable(recording, streams_of(model.settings)):
+            set_aside.append(f"patient {patient} {reason}")
+        else:
+            usable[patient] = recording.tables
+            weights[patient] = recording.weight_kg or weights.get(patient)
+    if not usable:
+        raise InputError("\n".join([f"no usable recording in {path}", *set_aside]))
+    with live_cohort(usable, model.task, weights) as cohort:
+        if (predictions := predict(model, cohort)).empty:
+            raise InputError(f"{path} has no reading at which {model.task.name} predicts")
+        summary = model.task.summarize(predictions, cohort)
+    warnings += [
+        f"{patient}: no reading at which {model.task.name} predicts"
+        for patient in sorted(set(usable) - set(predictions["patient_id"]))
+    ]
+    return Prediction(predictions, summary, version, set_aside, warnings)
 
-    return {"doses": doses, "physiology": cache(physiology)}
+
+def version_warnings(project: Project, version: Version) -> list[str]:
+    """What must be said wherever the version is used."""
+    details = version.stamp.details
+    said = ["was trained on simulated data"] * details["is_simulated"]
+    said += filter(None, [version.caveat, *details.get("assessment", {}).get("warnings", [])])
+    if problems := raw_problems(project, version.stamp, verify=False):
+        said.append(f"is stale ({problems[0]}); `glyco lineage` has the details")
+    if details.get("revision", 1) < version.study.training_revision:
+        said.append("was trained by an earlier release, whose training has since been corrected")
+    return [f"{version.name} {warning}" for warning in said]
 
 
 def predict_recordings(
-    project: Project, path: Path, study_name: str, config: dict[str, Any], clinical: Path | None
+    project: Project,
+    path: Path,
+    study: str,
+    config: dict[str, Any],
+    clinical: Path | None,
+    trust_code: bool = False,
 ) -> Prediction:
-    """`config` sets reading, scoring and the operating point. Preparation is the model's own."""
-    settings = parse_settings(project.settings.given(), config, {"studies": [study_name]})
-    study, registry = STUDIES[study_name], Registry(project.home, study_name)
-    version, stamp = _promoted(registry)
-    # An alarm cannot know how complete the rest of the night will be, so no period is dropped.
-    preparation = Preparation(**stamp.settings["preparation"] | {"max_missing_fraction": 1})
-    trained_with = study.settings(**stamp.settings[study_name])
-
-    recordings, unreadable = read_folder(path, settings.reading)
-    set_aside = [str(file) for file in unreadable]
-    warnings = [f"{version} was trained on simulated data"] if stamp.details["is_simulated"] else []
-    if caveat := study.caveat(trained_with):
-        warnings.append(f"{version} {caveat}")
-    if problems := raw_problems(project, stamp, verify=False):
-        warnings.append(f"{version} is stale ({problems[0]}); `glyco lineage` has the details")
-    weights = {}
-    if "physiology" in study.extra_tables and (clinical := clinical or project.clinical):
-        weights = body_weights(read_clinical_file(clinical, settings.reading)[0], clinical.name)
-    usable = {}
-    with warehouse.connect(None) as connection:
-        for recording in recordings:
-            patient, tables = recording.patient_id, recording.tables
-            warnings += [f"{patient}: {warning}" for warning in recording_warnings(recording)]
-            if reason := _why_unusable(recording, study.streams(trained_with)):
-                set_aside.append(f"patient {patient} {reason}")
-                continue
-            prepared = prepare_patient(patient, tables["glucose"], tables["sleep"], preparation)
-            described = {"patient_id": patient, "weight_kg": recording.weight_kg}
-            for name, frame in {
-                **tables,
-                **prepared,
-                "patients": pd.DataFrame([described]),
-            }.items():
-                warehouse.append(connection, name, contracts.to_arrow(name, frame))
-            usable[patient] = recording
-        if not usable:
-            raise InputError("\n".join([f"no usable recording in {path}", *set_aside]))
-        beside = _extra_tables(usable, trained_with, weights)
-        cohort = warehouse.Cohort(connection, [*usable], preparation, is_live=True, beside=beside)
-        predictions = study.predict(
-            registry.folder(version), cohort, Context(settings.for_study(study_name), settings.seed)
-        )
-        if predictions.empty:
-            raise InputError(f"{path} has no reading at which {study_name} predicts")
-        warnings += [
-            f"{patient}: no reading at which {study_name} predicts"
-            for patient in sorted(set(usable) - set(predictions["patient_id"]))
-        ]
-        own = Context(trained_with, settings.seed)
-        summary = study.summarize(predictions, cohort, own, settings.scoring)
-    return Prediction(predictions, summary, version, set_aside, warnings)
+    version, reading, notes = with_config(promoted_version(project, study), config)
+    if trust_code:
+        trust_stored_code(project.home, version.registry.folder(version.name))
+    scored = score_recordings(
+        version.load(), version.name, path, reading, clinical or project.clinical
+    )
+    return replace(scored, warnings=version_warnings(project, version) + notes + scored.warnings)
 
 
 def write_predictions(prediction: Prediction, path: Path) -> None:

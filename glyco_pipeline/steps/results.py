@@ -1,7 +1,7 @@
 """Per study: the metrics of all finished folds, and the report."""
 
 from contextlib import suppress
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
 
@@ -9,16 +9,32 @@ import pandas as pd
 
 from glyco_pipeline.prepare.splits import Fold
 from glyco_pipeline.reports.blocks import Evidence
+from glyco_pipeline.reports.page import write_page
 from glyco_pipeline.settings.project import Project
-from glyco_pipeline.steps.folds import current_folds, model_step, predictions_step
+from glyco_pipeline.steps.clinical import clinical_step
+from glyco_pipeline.steps.folds import (
+    current_folds,
+    model_settings,
+    model_step,
+    predictions_step,
+    require_sound,
+)
 from glyco_pipeline.steps.manifest import read_manifest, set_aside_files
-from glyco_pipeline.steps.study_data import context_of, left_out, open_for_study
+from glyco_pipeline.steps.study_data import (
+    data_sources,
+    data_versions,
+    left_out,
+    open_for_study,
+    task_of,
+    training_sample,
+)
 from glyco_pipeline.steps.warehouse import open_cohort, warehouse_step
 from glyco_pipeline.store.artifacts import OutOfDate, Step, code_version, now
 from glyco_pipeline.store.tables import read_frame, write_csv, write_frame
-from glyco_pipeline.studies.base import Study
+from glyco_pipeline.studies.base import Study, caveat_of
+from glyco_pipeline.tasks.base import Chapter, Tables, Task
 
-REPORT_REVISION = 1
+REPORT_REVISION = 2
 
 
 @dataclass(frozen=True)
@@ -44,7 +60,7 @@ def _finished_folds(project: Project, study: Study) -> _Finished:
     for fold in folds:
         with suppress(OutOfDate):
             step = predictions_step(project, study, fold)
-            step.require()
+            require_sound(step.require())
             finished.folds.append(fold)
             finished.steps.append(step)
     if not finished.folds:
@@ -52,14 +68,36 @@ def _finished_folds(project: Project, study: Study) -> _Finished:
     return finished
 
 
+def experiment_step(project: Project, study: Study) -> Step:
+    """What a study trains only for a table of its report. Scoring anew does not repeat it."""
+    patients = training_sample(project, _finished_folds(project, study).patients)
+    clinical, sources = clinical_step(project), data_sources(project, study, patients)
+
+    def build(draft: Path) -> dict[str, Any]:
+        assert study.experiment
+        with open_for_study(project, study, patients) as cohort:
+            for name, table in study.experiment(task_of(project, study), cohort).items():
+                write_frame(draft, name, table)
+        return {"study": study.name}
+
+    return Step(
+        kind="experiment",
+        label=f"{study.name} experiment",
+        folder=project.home.study(study.name) / "experiment",
+        revision=study.training_revision,
+        settings=model_settings(project, study, with_decisions=False),
+        inputs=[data_versions(project, study, patients), clinical.version],
+        sources={key: files | clinical.sources.get(key, {}) for key, files in sources.items()},
+        build=build,
+    )
+
+
 def metrics_step(project: Project, study: Study) -> Step:
     finished, settings = _finished_folds(project, study), project.settings
 
     def build(draft: Path) -> dict[str, Any]:
         with open_for_study(project, study, finished.patients) as cohort:
-            tables = study.evaluate(
-                finished.predictions(), cohort, context_of(project, study), settings.scoring
-            )
+            tables = task_of(project, study).evaluate(finished.predictions(), cohort)
         for name, table in tables.items():
             write_frame(draft, name, table)
         return {"study": study.name, "folds": len(finished.folds), "of_folds": finished.total}
@@ -68,7 +106,7 @@ def metrics_step(project: Project, study: Study) -> Step:
         kind="metrics",
         label=f"{study.name} metrics",
         folder=project.home.study(study.name) / "metrics",
-        revision=study.revision,
+        revision=study.scoring_revision,
         settings={**finished.steps[0].settings, "scoring": settings.scoring.model_dump()},
         inputs=[[step.version for step in finished.steps], finished.total],
         sources={key: value for step in finished.steps for key, value in step.sources.items()},
@@ -76,22 +114,38 @@ def metrics_step(project: Project, study: Study) -> Step:
     )
 
 
+def _tables(step: Step) -> Tables:
+    names = [Path(output).stem for output in step.require().outputs]
+    return {name: read_frame(step.folder, name) for name in names}
+
+
+def write_report(
+    draft: Path, task: Task, evidence: Evidence, chapter: Chapter, caveat: str | None
+) -> dict[str, Any]:
+    """The page and its numbers. Returns what the UI and the overview show of it."""
+    page = task.page(evidence, chapter)
+    if caveat:
+        page = replace(page, verdict=[f"This model {caveat}. {text}" for text in page.verdict])
+    write_csv(draft / "metrics.csv", evidence.tables["metrics"])
+    write_frame(draft, "predictions", evidence.predictions)
+    described = {"task": task.kind, "alarm_min": getattr(task, "alarm_min", None), "caveat": caveat}
+    return write_page(draft, page, evidence) | described
+
+
 def report_step(project: Project, study: Study) -> Step:
     metrics, warehouse = metrics_step(project, study), warehouse_step(project)
-    scored = metrics.require()
+    experiments = [experiment_step(project, study)] if study.experiment else []
+    scored, *_ = (step.require() for step in (metrics, *experiments))
 
     def build(draft: Path) -> dict[str, Any]:
-        from glyco_pipeline.reports.page import write_page
-
-        finished = _finished_folds(project, study)
-        names = [Path(output).stem for output in scored.outputs]
+        finished, task = _finished_folds(project, study), task_of(project, study)
         with open_cohort(project, list(warehouse.sources)) as cohort:
             evidence = Evidence(
                 study=study.name,
                 cohort=cohort,
                 scored_patients=finished.patients,
                 predictions=finished.predictions(),
-                tables={name: read_frame(metrics.folder, name) for name in names},
+                tables={k: v for step in (metrics, *experiments) for k, v in _tables(step).items()},
                 models={
                     fold.name: model_step(project, study, fold).require().details["models"]
                     for fold in finished.folds
@@ -103,10 +157,9 @@ def report_step(project: Project, study: Study) -> Step:
                 lacking_streams=left_out(project, study, warehouse.require()),
                 made=f"{now()} by glyco_pipeline {code_version()}",
             )
-            highlights = write_page(draft, study.report(evidence), evidence)
-        write_csv(draft / "metrics.csv", evidence.tables["metrics"])
-        write_frame(draft, "predictions", evidence.predictions)
-        return {**scored.details, **highlights}
+            chapter, caveat = study.chapter(task, evidence), caveat_of(task.settings)
+            highlights = write_report(draft, task, evidence, chapter, caveat)
+        return {**scored.details, **highlights, "revisions": study.revisions}
 
     return Step(
         kind="report",

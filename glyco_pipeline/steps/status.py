@@ -9,7 +9,7 @@ from pathlib import Path
 from glyco_pipeline.errors import GlycoError, InputError
 from glyco_pipeline.reports.blocks import plural
 from glyco_pipeline.settings.project import Project
-from glyco_pipeline.steps import folds, production, results
+from glyco_pipeline.steps import folds, production, promotion, results
 from glyco_pipeline.steps.cohort import cohort_step
 from glyco_pipeline.steps.front_page import is_of_present_data, stored_reports
 from glyco_pipeline.steps.manifest import manifest_step, set_aside_files
@@ -19,8 +19,8 @@ from glyco_pipeline.steps.warehouse import warehouse_step
 from glyco_pipeline.store.artifacts import Step, read_stamp
 from glyco_pipeline.store.home import COHORT, OVERVIEW
 from glyco_pipeline.store.registry import Registry
-from glyco_pipeline.studies import STUDIES
 from glyco_pipeline.studies.base import Study
+from glyco_pipeline.user_models import catalog
 
 
 @dataclass(frozen=True)
@@ -94,7 +94,11 @@ def _report(project: Project, name: str, plan: Callable[[], Step], job: str) -> 
 
 def _study_parts(project: Project, study: Study) -> Iterator[Part]:
     name, home = study.name, project.home
-    jobs = [f"{name}_make_folds", f"{name}_train_fold", *(f"make_{x}" for x in study.extra_tables)]
+    jobs = [
+        f"{name}_make_folds",
+        f"{name}_train_fold",
+        *(f"make_{x}" for x in study.model.extra_tables),
+    ]
     fold_part = Part(f"{name} folds", "stale" if home.study(name).exists() else "missing")
     with suppress(GlycoError):
         states = [
@@ -114,7 +118,7 @@ def _study_parts(project: Project, study: Study) -> Iterator[Part]:
     state = "stale" if registry.versions() else "missing"
     with suppress(GlycoError):
         step = production.production_step(project, study)
-        if step.current() and production.standing_decision(registry, step.folder.name):
+        if step.current() and promotion.standing_decision(project, registry, step.folder.name):
             state = "current"
     promoted = f"{registry.promoted()} is promoted" if registry.promoted() else ""
     yield Part(f"{name} model", state, promoted, (f"{name}_release_model",))
@@ -133,7 +137,12 @@ def home_parts(project: Project) -> list[Part]:
         _report(project, COHORT, partial(cohort_step, project), "write_cohort_report"),
     ]
     for name in project.settings.studies:
-        parts += _study_parts(project, STUDIES[name])
+        if name not in project.studies():
+            parts.append(Part(f"{name} folds", "missing", "the model could not be imported"))
+        elif not catalog.is_noted_as_it_is(home, name):
+            parts.append(Part(f"{name} folds", "stale", "the model's file has changed"))
+        else:
+            parts += _study_parts(project, project.study(name))
     if home.report(OVERVIEW).exists():
         parts.append(_report(project, OVERVIEW, partial(overview_step, project), "write_overview"))
     for name, report in stored_reports(home).items():

@@ -14,16 +14,21 @@ from glyco_pipeline.steps.validation import require_published
 from glyco_pipeline.steps.warehouse import included_patients, open_cohort
 from glyco_pipeline.store.artifacts import Sources, Stamp, Step, require_stamp
 from glyco_pipeline.store.warehouse import Cohort
-from glyco_pipeline.studies.base import Context, Study
+from glyco_pipeline.studies.base import Study, streams_of
+from glyco_pipeline.tasks.base import Task
 
 
-def context_of(project: Project, study: Study, **role: bool) -> Context:
-    return Context(project.settings.for_study(study.name), project.settings.seed, **role)
+def task_of(project: Project, study: Study) -> Task:
+    settings = project.settings
+    return study.task(
+        *(study.name, settings.for_study(study), settings.preparation),
+        *(settings.scoring, settings.seed, settings.training),
+    )
 
 
 def left_out(project: Project, study: Study, warehouse: Stamp) -> dict[str, str]:
     """The patients who lack a stream that the study needs, each with the reason."""
-    needed = study.streams(context_of(project, study).settings)
+    needed = streams_of(project.settings.for_study(study))
     reasons = {
         patient: missing_streams(recording_step(project, patient).require().details["rows"], needed)
         for patient in (included_patients(warehouse) if needed else ())
@@ -43,10 +48,14 @@ def participants(project: Project, study: Study, warehouse: Stamp) -> list[str]:
 
 
 def training_sample(project: Project, patients: list[str]) -> list[str]:
-    """Those of them whom a model trains on: all, unless that would take too much memory."""
+    """All of them, unless holding all their windows would take too much memory."""
     rows = require_stamp(project.home.warehouse, "warehouse").details["patients"]
     windows_of = {patient: rows[patient]["windows"] for patient in patients}
     return sample_patients(windows_of, project.settings.training.max_windows, project.settings.seed)
+
+
+def trained_on(project: Project, study: Study, patients: list[str]) -> list[str]:
+    return patients if study.model.samples_rows else training_sample(project, patients)
 
 
 def sources_of(project: Project, patients: list[str]) -> Sources:
@@ -55,7 +64,7 @@ def sources_of(project: Project, patients: list[str]) -> Sources:
 
 
 def _extra_steps(project: Project, study: Study, patient: str) -> list[Step]:
-    return [EXTRA_STEPS[name](project, patient) for name in study.extra_tables]
+    return [EXTRA_STEPS[name](project, patient) for name in study.model.extra_tables]
 
 
 def data_versions(project: Project, study: Study, patients: list[str]) -> dict[str, str]:

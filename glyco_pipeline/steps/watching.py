@@ -6,13 +6,13 @@ from time import sleep
 
 from glyco_pipeline.errors import GlycoError
 from glyco_pipeline.settings.project import Project
-from glyco_pipeline.steps import production, results
+from glyco_pipeline.steps import production, promotion, results
 from glyco_pipeline.steps.cohort import cohort_step
 from glyco_pipeline.steps.manifest import READER_REVISION, manifest_step, read_manifest
 from glyco_pipeline.store.artifacts import fingerprint
 from glyco_pipeline.store.atomic import write_text
 from glyco_pipeline.store.registry import Registry
-from glyco_pipeline.studies import STUDIES
+from glyco_pipeline.user_models import catalog
 
 _MOST_BYTES_TO_HASH = 32 * 2**20
 
@@ -66,12 +66,14 @@ def is_up_to_date(project: Project) -> bool:
         if not _is_surely_scanned(project):
             return False
         cohort_step(project).require()
-        for study in (STUDIES[name] for name in project.settings.studies):
+        for study in map(project.study, project.settings.studies):
+            if not catalog.is_noted_as_it_is(project.home, study.name):
+                return False
             report = results.report_step(project, study).require().details
             model = production.production_step(project, study)
             model.require()
-            decision = production.standing_decision(
-                Registry(project.home, study.name), model.folder.name
+            decision = promotion.standing_decision(
+                project, Registry(project.home, study.name), model.folder.name
             )
             if report["folds"] < report["of_folds"] or decision is None:
                 return False

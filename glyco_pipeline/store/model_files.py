@@ -1,8 +1,8 @@
 """A model on disk: JSON and plain arrays, which need no pickle and outlive library upgrades."""
 
-from collections.abc import Iterator
+from collections.abc import Mapping
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -11,13 +11,23 @@ from glyco_pipeline.store.atomic import read_json, write_json
 Arrays = dict[str, np.ndarray]
 
 
-def save_model(folder: Path, name: str, facts: dict[str, Any], arrays: Arrays) -> None:
-    write_json(folder / f"{name}.json", facts)
-    np.savez_compressed(folder / f"{name}.npz", allow_pickle=False, **arrays)
+class Part(NamedTuple):
+    """One network or estimator of a model, as NAME.json and NAME.npz."""
+
+    info: dict[str, Any]
+    arrays: Arrays
 
 
-def load_models(folder: Path) -> Iterator[tuple[dict[str, Any], Arrays]]:
+def save_parts(folder: Path, parts: Mapping[str, Part]) -> None:
+    for name, part in parts.items():
+        write_json(folder / f"{name}.json", part.info)
+        np.savez_compressed(folder / f"{name}.npz", allow_pickle=False, **part.arrays)
+
+
+def load_parts(folder: Path) -> dict[str, Part]:
+    """In the order of their names."""
+    parts = {}
     for path in sorted(folder.glob("*.npz")):
         with np.load(path, allow_pickle=False) as stored:
-            arrays = dict(stored)
-        yield read_json(path.with_suffix(".json")), arrays
+            parts[path.stem] = Part(read_json(path.with_suffix(".json")), dict(stored))
+    return parts

@@ -15,6 +15,8 @@ from glyco_pipeline.store.artifacts import Stamp, now, read_stamp
 from glyco_pipeline.store.atomic import read_json, write_json
 from glyco_pipeline.store.home import Home
 
+BY_HAND = "by hand: "  # how the reason of a person's promotion begins
+
 
 @dataclass(frozen=True)
 class Registry:
@@ -55,7 +57,7 @@ class Registry:
         stack = self._ledger()["promoted"]
         return stack[-1] if stack else None
 
-    def record(self, action: str, version: str, reason: str) -> dict[str, Any]:
+    def record(self, action: str, version: str, reason: str, rules: str = "") -> dict[str, Any]:
         """`promoted`, `refused`, `rolled_back` or `purged`, with its effect on the stack."""
         with self.lock():
             ledger = self._ledger()
@@ -64,6 +66,7 @@ class Registry:
             if action == "promoted":
                 ledger["promoted"].append(version)
             entry = {"time": now(), "action": action, "version": version, "reason": reason}
+            entry |= {"rules": rules} if rules else {}  # a digest of those that the gate applied
             ledger["history"].append(entry)
             write_json(self._ledger_path, ledger)
         return entry
@@ -74,7 +77,7 @@ class Registry:
                 raise InputError(
                     f"{self.study} has no version {version!r}; it has: {', '.join(known) or 'none'}"
                 )
-            self.record("promoted", version, reason)
+            self.record("promoted", version, BY_HAND + reason)
 
     def roll_back(self, reason: str) -> str:
         """Return to the version that was promoted before this one."""

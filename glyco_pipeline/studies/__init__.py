@@ -1,4 +1,4 @@
-"""The studies. A new one is a module that defines a `Study`, and a line here."""
+"""The built-in studies, one module each. Users bring their own through `user_models`."""
 
 from glyco_pipeline.studies import (
     bedtime,

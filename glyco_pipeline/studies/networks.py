@@ -1,12 +1,20 @@
-"""How the studies with a network on glucose windows feed and describe it."""
+"""How `day_night` and `night_attention` feed, train and store a network on glucose windows."""
 
+import logging
+from collections.abc import Callable
+from dataclasses import asdict
 from typing import Any
 
 import numpy as np
 
-from glyco_pipeline.models.scaling import Scaler
-from glyco_pipeline.models.training import Samples, Schedule
+from glyco_pipeline.models import training
+from glyco_pipeline.models.scaling import Scaler, fit_scaler
 from glyco_pipeline.settings.sections import NetworkSection
+from glyco_pipeline.store.model_files import Part
+
+# Glucose [windows, slots], labels [windows, horizons], and whether it is beyond the limit now.
+Labelled = tuple[np.ndarray, np.ndarray, np.ndarray]
+log = logging.getLogger(__name__)
 
 
 def samples(
@@ -15,40 +23,51 @@ def samples(
     is_beyond_now: np.ndarray,
     scaler: Scaler,
     settings: NetworkSection,
-) -> Samples:
+) -> training.Samples:
     """Windows far from the limit, where nothing then changes, teach little and are subsampled."""
     is_far = np.abs(windows[:, -1] - scaler.limit_mg_dl) > settings.far_from_limit_mg_dl
     is_uneventful = (labels == is_beyond_now[:, None]).all(axis=1)
     chance = np.where(is_far & is_uneventful, settings.far_window_fraction, 1.0)
-    return Samples(scaler.transform(windows), labels.astype(np.int32), chance)
+    return training.Samples(scaler.transform(windows), labels.astype(np.int32), chance)
 
 
-def schedule(settings: NetworkSection) -> Schedule:
-    return Schedule(
+def schedule(settings: NetworkSection) -> training.Schedule:
+    return training.Schedule(
         settings.learning_rate, settings.batch_size, settings.max_epochs, settings.patience
     )
 
 
-def training_facts(
-    weights: dict[str, np.ndarray],
-    curve: list[dict[str, float]],
-    training: Samples,
-    validation: Samples,
-) -> dict[str, Any]:
+def fit_window_network(
+    shape: Callable[[int], Any],
+    earlier: Labelled,
+    later: Labelled,
+    limit_mg_dl: int,
+    settings: NetworkSection,
+    rng: np.random.Generator,
+) -> tuple[Part, dict[str, Any]]:
+    """`shape` gives the network for a number of features. Also returns how training went."""
+    scaler = fit_scaler(earlier[0], settings.scaling, limit_mg_dl)
+    network = shape(len(scaler.factor))
+    seen, held = (samples(*part, scaler, settings) for part in (earlier, later))
+    weights, curve = training.fit(network, seen, held, schedule(settings), rng)
     best = min(curve, key=lambda epoch: epoch["validation_loss"])
-    return {
+    summary = {
         "parameters": sum(array.size for array in weights.values()),
-        "training_windows": len(training.labels),
-        "positive_windows": int(training.labels[:, -1].sum()),
-        "validation_windows": len(validation.labels),
+        "training_windows": len(seen.labels),
+        "positive_windows": int(seen.labels[:, -1].sum()),
+        "validation_windows": len(held.labels),
         "epochs": len(curve),
         "best_epoch": best["epoch"],
         "validation_loss": best["validation_loss"],
     }
+    line = "{training_windows:,} windows, best epoch {best_epoch} of {epochs}"
+    log.info("  %s, validation loss %.3f", line.format(**summary), best["validation_loss"])
+    stored = {"network": asdict(network), "scaler": asdict(scaler), "learning_curve": curve}
+    return Part(summary | stored, weights), summary
 
 
-def progress_line(facts: dict[str, Any]) -> str:
-    return (
-        "{training_windows:,} windows, best epoch {best_epoch} of {epochs}, "
-        "validation loss {validation_loss:.3f}"
-    ).format(**facts)
+def apply_window_network(
+    kind: type, part: Part, windows: np.ndarray, method: str = "logits"
+) -> np.ndarray:
+    inputs = Scaler(**part.info["scaler"]).transform(windows)
+    return training.outputs(kind(**part.info["network"]), part.arrays, inputs, method)

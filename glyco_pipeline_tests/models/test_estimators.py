@@ -8,7 +8,7 @@ from scipy.special import expit
 from sklearn.ensemble import RandomForestClassifier
 
 from glyco_pipeline.models import autoregression, estimators, resampling, small_network
-from glyco_pipeline.studies.night_features.learners import thin_negatives
+from glyco_pipeline.studies.night_features import thin_negatives
 
 
 @pytest.fixture

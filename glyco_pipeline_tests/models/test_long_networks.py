@@ -8,8 +8,7 @@ from glyco_pipeline.models.attention_lstm import AttentionLstm
 from glyco_pipeline.models.backend import keras, tf
 from glyco_pipeline.models.four_branch_lstm import FourBranchLstm, penalized_cross_entropy
 from glyco_pipeline.models.multi_scale_lstm import MultiScaleLstm
-from glyco_pipeline.studies.bedtime.network import apply_network
-from glyco_pipeline.studies.bedtime.settings import Bedtime
+from glyco_pipeline.studies.bedtime import Bedtime, apply_network
 
 ONES = np.ones(5, np.float32)
 

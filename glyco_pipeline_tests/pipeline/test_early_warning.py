@@ -67,7 +67,9 @@ def test_a_budget_changes_the_alarm_and_retrains_nothing(warning):
     config = warning.run_arguments()[-1]
     config.write_text(config.read_text().replace("members", "false_alarms_per_day = 0.05\nmembers"))
     assert warning.glyco("run", warning.raw, *STUDY, "--config", config).status == 0
-    assert not any("models" in name or "registry" in name for name in warning.remade_since(before))
+    assert not any("models" in name for name in warning.remade_since(before))
+    old, new = sorted(warning.home.glob(f"registry/{NAME}/v*/member_00.npz"))
+    assert old.read_bytes() == new.read_bytes()
     assert pooled(warning, NAME, "hyper")[NAME, "false_alarms"] < usual
 
 

@@ -39,7 +39,7 @@ def results(site, study):
 def test_night_features_has_every_arm_on_the_same_slots(finished_nights):
     predictions, metrics, page = results(finished_nights, "night_features")
     sizes = predictions.groupby("model").size()
-    assert (len(sizes), sizes.nunique()) == (3 * 3 * 2 + 2, 1)
+    assert (len(sizes), sizes.nunique()) == (3 * 3 * 2 + 3, 1)
     assert {"night_features", "night_features:lasso:under:clinical", "trend"} <= set(sizes.index)
     assert set(predictions["time"].dt.hour) == set(range(6))
     auc = metrics[metrics["metric"].isin(["roc_auc", "roc_auc_in_range"])]
@@ -122,7 +122,7 @@ def test_without_the_clinical_file_that_arm_is_skipped_with_a_message(nights):
     (nights.raw / "clinical.csv").unlink()
     assert "those arms are skipped" in nights.run("--study", STUDIES[0], "--fold", "sim-01").err
     predictions, _, page = results(nights, STUDIES[0])
-    assert predictions["model"].nunique() == 3 * 3 + 2
+    assert predictions["model"].nunique() == 3 * 3 + 3
     assert "arms with clinical data were skipped" in page
 
 

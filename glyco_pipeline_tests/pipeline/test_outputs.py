@@ -75,7 +75,7 @@ def test_public_tables_and_columns(finished_site):
     keys = ["model", "event", "trained_on", "period", "horizon_min", "patient_id", "metric"]
     assert list(metrics.columns) == [*keys, "value", "ci_low", "ci_high"]
     assert not metrics.duplicated(keys).any()
-    assert set(metrics["model"]) == {"day_night", "threshold", "trend"}
+    assert set(metrics["model"]) == {"day_night", "threshold", "trend", "trend_tuned"}
     assert set(metrics["patient_id"]) == {"all", "sim-01", "sim-02", "sim-03"}
 
 
@@ -88,6 +88,7 @@ def test_every_prediction_slot_is_scored_by_every_model(finished_site):
         ("day_night", "night"): nights,
         ("threshold", "all"): windows,
         ("trend", "all"): windows,
+        ("trend_tuned", "all"): windows,
     }
     own = rows[rows["model"] == "day_night"]
     assert own["decision"].equals((own.filter(like="probability_") > 0.5).any(axis=1))

@@ -8,7 +8,6 @@ from glyco_pipeline.readers.files import read_folder
 from glyco_pipeline.reports.blocks import Scores
 from glyco_pipeline.settings.loading import parse_settings
 from glyco_pipeline.studies import STUDIES
-from glyco_pipeline.studies.base import Context
 from glyco_pipeline_tests.helpers import DATA, cohort_of, needs_data
 
 pytestmark = needs_data
@@ -26,10 +25,8 @@ def cohort():
 def scores(cohort):
     slots = cohort.table("windows")[["patient_id", "time"]]
     wanted = pd.concat(slots.assign(event=event) for event in ("hypo", "hyper"))
-    context = Context(SETTINGS.for_study("day_night"), seed=0)
-    metrics = STUDY.evaluate(STUDY.baselines(wanted, cohort), cohort, context, SETTINGS.scoring)[
-        "metrics"
-    ]
+    task = STUDY.task("day_night", SETTINGS.for_study(STUDY))
+    metrics = task.evaluate(task.baselines(wanted, cohort), cohort)["metrics"]
     pooled = metrics.query("period == 'all' and horizon_min == 30")
     return {key: Scores(rows) for key, rows in pooled.groupby(["event", "model"])}
 
@@ -72,9 +69,9 @@ def test_ranking_by_the_reading_alone(scores):
     assert found == pytest.approx([0.729, 0.943], abs=5e-4)
 
 
-def test_the_published_network_trains_on_real_windows(cohort, tmp_path):
+def test_the_published_network_trains_on_real_windows(cohort):
     short = {"profile": "published", "day_night": {"max_epochs": 2}}
-    training = Context(parse_settings(short).for_study("day_night"), 0, is_production=True)
-    lows, highs = STUDY.train(cohort.only(["2307"]), training, tmp_path)
+    task = STUDY.task("day_night", parse_settings(short).for_study(STUDY))
+    lows, highs = STUDY.model(task, "production").fit(cohort.only(["2307"]))
     assert lows["parameters"] == highs["parameters"] == 561_932
     assert highs["validation_loss"] < 0.5 * 6 * np.log(2)  # half of what a coin would get

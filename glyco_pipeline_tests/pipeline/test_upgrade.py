@@ -7,6 +7,8 @@ import pytest
 
 import glyco_pipeline
 from glyco_pipeline.defs.history import open_instance
+from glyco_pipeline.settings.project import recall_project
+from glyco_pipeline.steps import folds, production
 from glyco_pipeline.store.artifacts import read_stamp
 from glyco_pipeline.store.home import open_home
 from glyco_pipeline_tests import old_homes
@@ -20,10 +22,14 @@ def test_the_same_files_and_settings_get_the_first_releases_versions(finished_si
         "patients/sim-01/recording": "f77690b9376a58ce8a93",
         "patients/sim-01/prepared": "048f10db9c8a0d797f2a",
         "studies/day_night/folds": "321b023d1f946486a1f9",
-        "studies/day_night/fast/sim-01/models": "2d44cfc61fc6b1e05b3d",
-        "registry/day_night/v0001": "62002b57448f7ea0317d",
     }
     assert {name: read_stamp(finished_site.home / name).version for name in versions} == versions
+    changes = {"day_night": {"learning_rate": 0.01}}
+    project = recall_project(open_home(finished_site.home), changes=changes)
+    study = project.study("day_night")
+    fold = folds.current_folds(project, study)[0]
+    assert folds.model_step(project, study, fold).version == "2d44cfc61fc6b1e05b3d"
+    assert production.production_step(project, study).version == "62002b57448f7ea0317d"
 
 
 def test_without_the_history_it_is_skipped_but_not_in_ci(tmp_path, monkeypatch):

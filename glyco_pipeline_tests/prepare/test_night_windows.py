@@ -5,11 +5,11 @@ from hypothesis import strategies as st
 
 from glyco_pipeline.prepare.night_windows import night_windows
 from glyco_pipeline.settings.sections import Preparation
-from glyco_pipeline.studies.night_attention.settings import NightAttention
-from glyco_pipeline.studies.night_features.settings import NightFeatures
+from glyco_pipeline.studies.night_attention import NightAttention
+from glyco_pipeline.studies.night_features import NightFeatures
 from glyco_pipeline_tests.helpers import GAP, prepare
 
-FEATURES, ATTENTION = (one().task(Preparation()) for one in (NightFeatures, NightAttention))
+FEATURES, ATTENTION = (one().windowing(Preparation()) for one in (NightFeatures, NightAttention))
 MIDNIGHT = 18 * 12  # slots from 06:00
 
 

@@ -11,8 +11,7 @@ from glyco_pipeline.prepare.splits import (
 )
 from glyco_pipeline.settings.loading import parse_settings
 from glyco_pipeline.settings.sections import Folds
-from glyco_pipeline.studies import STUDIES
-from glyco_pipeline.studies.base import Context
+from glyco_pipeline.tasks.bedtime import BedtimeTask
 from glyco_pipeline_tests.helpers import readings
 
 
@@ -64,7 +63,7 @@ def test_a_large_cohort_is_sampled_to_the_budget_and_the_sample_outlasts_its_gro
 def test_bedtimes_split_in_time_scores_nobody_whose_trace_is_in_training_under_another_id():
     group_of = {"a": "a", "b": "a", "c": "c", "x1": "x1", "twin": "x1"}
     settings = parse_settings({"bedtime": {"second_cohort": ["x*"]}}).for_study("bedtime")
-    assert STUDIES["bedtime"].folds(group_of, Folds(), Context(settings, 0)) == [
+    assert BedtimeTask("bedtime", settings).folds(group_of, Folds()) == [
         Fold("a", ["c"], ["a", "b"]),
         Fold("c", ["a", "b"], ["c"]),
         Fold("all", ["a", "b", "c"], ["c", "x1"]),

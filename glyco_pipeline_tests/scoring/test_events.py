@@ -4,7 +4,7 @@ import numpy as np
 import pandas as pd
 import pytest
 
-from glyco_pipeline.scoring.baselines import baseline_predictions
+from glyco_pipeline.scoring.baselines import rule_predictions
 from glyco_pipeline.scoring.events import find_episodes, match_published
 from glyco_pipeline.scoring.outcomes import judge_decisions
 from glyco_pipeline.settings.sections import Preparation, Scoring
@@ -98,7 +98,7 @@ def test_a_gap_of_zeros_is_no_episode():
     ],
 )
 def test_baselines(values, event, threshold, trend):
-    rows = baseline_predictions(prepare(a_day(*values))["slots"], Preparation())
+    rows = rule_predictions(prepare(a_day(*values))["slots"], event, Preparation())
     time = MORNING + pd.Timedelta(minutes=5 * (len(values) - 1))
     chosen = rows[(rows["time"] == time) & (rows["event"] == event)]
     assert dict(zip(chosen["model"], chosen["decision"], strict=True)) == {

@@ -2,12 +2,12 @@ import numpy as np
 import pandas as pd
 import pytest
 
+from glyco_pipeline.models import intervals
+from glyco_pipeline.prepare import scale_windows as inputs
 from glyco_pipeline.reports.blocks import Scores
 from glyco_pipeline.scoring.error_grids import clarke_zones, parkes_zones
 from glyco_pipeline.settings.loading import parse_settings
-from glyco_pipeline.settings.sections import Scoring
-from glyco_pipeline.studies.base import Context
-from glyco_pipeline.studies.forecast import evaluation, inputs, intervals
+from glyco_pipeline.tasks.forecast import PersonalForecastTask
 from glyco_pipeline_tests.helpers import GAP, at, cohort_of, dose_tables
 
 
@@ -49,7 +49,7 @@ def test_intervals_follow_the_size_of_the_errors_and_cover_new_ones():
     features = rng.integers(0, 2, (12_000, 1)).astype(float)
     errors = rng.normal(0, 10 + 20 * features[:, 0])
     model = intervals.fit_intervals(features[:8000], errors[:8000], np.arange(8000) >= 4000, 0.9)
-    lower, upper = intervals.network_interval(model, features[8000:], np.zeros(4000)).T
+    lower, upper = intervals.interval(model, features[8000:], np.zeros(4000)).T
     is_covered = pd.Series((lower <= errors[8000:]) & (errors[8000:] <= upper))
     assert list(is_covered.groupby(features[8000:, 0]).mean()) == pytest.approx([0.9] * 2, abs=0.03)
 
@@ -60,7 +60,7 @@ def test_the_published_windows_are_those_of_tables_1_and_2():
     assert inputs.window_lengths(60, paper) == (9, 36, 36, 30, 9, 24, 24, 20, 9, 12, 12, 10)
     events = {"basal": [(-99, 1.2)], "boluses": [(196, 196, 3)], "meals": [(200, 50), (201, 99)]}
     with cohort_of({"p": dose_tables(range(100, 150), **events)}) as cohort:
-        history = inputs.history_of(cohort, paper)
+        history = inputs.history_of(cohort.table("slots"), cohort.table("doses"), paper)
     (found,) = inputs.network_inputs(history, np.array([40]), 30, paper)
     assert found[-7:, 0, 0] == pytest.approx([1.22, 1.25, 1.28, 1.31, 1.34, 1.37, 1.40])
     assert found[-7:, 8, 0] == pytest.approx(np.arange(134, 141) / 100)
@@ -70,13 +70,17 @@ def test_the_published_windows_are_those_of_tables_1_and_2():
 
 def test_by_default_a_basal_rate_is_shown_an_hour_late():
     with cohort_of({"p": dose_tables([100] * 50, basal=[(-999, 1), (60, 0)])}) as cohort:
-        rates = inputs.history_of(cohort, forecast_settings()).streams["basal"]
+        rates = inputs.history_of(
+            cohort.table("slots"), cohort.table("doses"), forecast_settings()
+        ).streams["basal"]
     assert list(rates[24:26]) == pytest.approx([1, 0])
 
 
 def test_without_a_testing_file_the_last_days_are_scored():
     with cohort_of({"p": dose_tables(range(100, 500))}) as cohort:
-        scored = evaluation.scored_readings(cohort, forecast_settings(test_days=1))
+        scored = PersonalForecastTask("forecast", forecast_settings(test_days=1)).scored_readings(
+            cohort
+        )
     assert list(scored["glucose_mg_dl"]) == list(range(499 - 288 + 12, 500))
 
 
@@ -93,8 +97,8 @@ def test_errors_by_hand_on_every_testing_reading_from_the_13th():
         for model, value in (("forecast", 106), ("persistence", 90), ("ridge", 100))
     ]
     with cohort_of(patients) as cohort:
-        context = Context(forecast_settings(), 0)
-        metrics = evaluation.evaluate(pd.DataFrame(rows), cohort, context, Scoring())["metrics"]
+        task = PersonalForecastTask("forecast", forecast_settings())
+        metrics = task.evaluate(pd.DataFrame(rows), cohort)["metrics"]
     own = Scores(metrics.query("model == 'forecast' and period == 'all'"))
     # The errors are -4 and -24 for a, and 6 for b; persistence has -20, -40 and -10.
     mean = (296**0.5 + 6) / 2

@@ -5,16 +5,15 @@ import pandas as pd
 import pytest
 
 from glyco_pipeline.reports.blocks import Scores
-from glyco_pipeline.scoring.alarm_evaluation import evaluate_alarms
 from glyco_pipeline.scoring.drift import stability_index
 from glyco_pipeline.scoring.window_metrics import window_metrics
-from glyco_pipeline.settings.sections import Preparation, Scoring
-from glyco_pipeline_tests.helpers import prepare
+from glyco_pipeline.tasks.alarm import AlarmTask
+from glyco_pipeline_tests.helpers import cohort_of, prepare, readings
 
 
 def evaluate(patients, switched=False):
     """`patients` maps an id to the slots where lows start and the slots with the decision on."""
-    slots, windows, predictions = [], [], []
+    recordings, predictions = {}, []
     for patient, (lows, decisions) in patients.items():
         glucose = np.full(288, 120)
         for start in lows:
@@ -22,16 +21,15 @@ def evaluate(patients, switched=False):
         tables = prepare(glucose, patient=patient)
         is_on = np.isin(np.arange(288), decisions)
         period = tables["windows"]["is_night"].map({True: "night", False: "day"})
-        slots.append(tables["slots"])
-        windows.append(tables["windows"])
+        recordings[patient] = {"glucose": readings(glucose)}
         predictions.append(
             tables["windows"][["patient_id", "time"]].assign(
                 model="m", event="hypo", trained_on=period if switched else "all",
                 decision=is_on, probability=is_on * 1.0, score=is_on * 1.0,
             )
         )  # fmt: skip
-    frames = (pd.concat(parts, ignore_index=True) for parts in (predictions, slots, windows))
-    metrics = evaluate_alarms(*frames, Preparation(), Scoring(), seed=0)["metrics"]
+    with cohort_of(recordings) as cohort:
+        metrics = AlarmTask("another", None).evaluate(pd.concat(predictions), cohort)["metrics"]
     groups = metrics[metrics["horizon_min"] == 30].groupby("period")
     return {period: Scores(rows) for period, rows in groups}
 

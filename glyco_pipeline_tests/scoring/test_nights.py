@@ -3,9 +3,9 @@ import pandas as pd
 import pytest
 from sklearn.metrics import roc_auc_score
 
-from glyco_pipeline.scoring.night_evaluation import episode_accuracy
 from glyco_pipeline.scoring.night_statistics import autocorrelation, compare_nights, mage
 from glyco_pipeline.scoring.window_metrics import resampled_auc
+from glyco_pipeline.tasks.night_alarm import episode_accuracy
 from glyco_pipeline_tests.helpers import MORNING, readings
 
 

@@ -2,8 +2,8 @@ import numpy as np
 import pandas as pd
 import pytest
 
-from glyco_pipeline.scoring.alarm_sweep import survey
 from glyco_pipeline.scoring.outcomes import judge_decisions
+from glyco_pipeline.scoring.timeline import timeline_of
 from glyco_pipeline.settings.sections import EVENTS, Preparation, Scoring
 from glyco_pipeline.studies.early_warning import samples
 from glyco_pipeline.studies.early_warning.ensemble import Chances, assign_parts
@@ -22,7 +22,7 @@ def test_the_quick_count_agrees_with_the_full_scoring(seed):
     is_on = rng.random(len(slots)) < 0.1
     predictions = slots.assign(decision=is_on).query("is_kept").dropna(subset="observed_mg_dl")
     found = judge_decisions(slots, predictions, "hypo", LIMITS, RULES)
-    false, *warned = survey(slots, "hypo", LIMITS, RULES).count(is_on)
+    false, *warned = timeline_of(slots, "hypo", LIMITS, RULES).count(is_on)
     assert false == (found["alarms"]["verdict"] == "false").sum() > 0
     assert warned == [(found["episodes"]["lead_min"] >= 5 * n).sum() for n in range(1, 10)]
 
@@ -30,7 +30,7 @@ def test_the_quick_count_agrees_with_the_full_scoring(seed):
 def test_targets_by_hand():
     slots = prepare(a_day(*[120] * 20, 60, 60, 60))["slots"]
     patient, observed = samples.Patient(slots, {}), slots["observed_mg_dl"]
-    grounds = {event: survey(slots, event, LIMITS, RULES) for event in EVENTS}
+    grounds = {event: timeline_of(slots, event, LIMITS, RULES) for event in EVENTS}
 
     def lows(trace):
         targets, is_usable = samples.target_table(patient, trace, grounds, LIMITS, EarlyWarning())

@@ -20,7 +20,7 @@ _FILE_EVENTS = ("os.rename", "os.remove", "os.rmdir", "os.mkdir", "os.chmod", "s
 # The innermost of these functions on the stack says what the process is doing.
 _PLACES = {
     ("registry.py", "record"): "writing the ledger",
-    ("production.py", "decide_promotion"): "judging",
+    ("promotion.py", "decide_promotion"): "judging",
     ("production.py", "register"): "registering",
     ("purge.py", "_forget_history"): "erasing history",
     ("purge.py", "_erase"): "erasing files",

@@ -1,23 +1,33 @@
 """Our own study: the earliest alarm that is rarely false."""
 
-from glyco_pipeline.studies import alarms
-from glyco_pipeline.studies.base import Study, on_first_use
-from glyco_pipeline.studies.early_warning import report, settings
+from typing import Any
+
+import pandas as pd
+
+from glyco_pipeline.store.warehouse import Cohort
+from glyco_pipeline.studies.base import Study
+from glyco_pipeline.studies.early_warning import applying, fitting, report, settings
+from glyco_pipeline.tasks.alarm import CalibratedAlarmTask
+from glyco_pipeline.tasks.base import Model
+
+
+class DenseEnsemble(Model):
+    decision_settings = settings.DECISION
+
+    def fit(self, cohort: Cohort) -> list[dict[str, Any]]:
+        return fitting.train(self, cohort)
+
+    def predict(self, cohort: Cohort, with_rivals: bool) -> pd.DataFrame:
+        return applying.predict(self, cohort)
+
 
 STUDY = Study(
     name=settings.NAME,
     question="Will a low or a high begin in 15 to 45 minutes?",
-    revision=1,
+    task=CalibratedAlarmTask,
+    model=DenseEnsemble,
+    chapter=report.chapter,
     settings=settings.EarlyWarning,
-    published={},
-    train=on_first_use(__name__, "fitting.train"),
-    predict=on_first_use(__name__, "applying.predict"),
-    baselines=alarms.baselines,
-    evaluate=on_first_use(__name__, "evaluation.evaluate"),
-    report=report.build_page,
-    quality=on_first_use(__name__, "evaluation.quality"),
-    quality_name="mean average precision of timely warnings",
-    summarize=alarms.summarize,
-    question_settings=("notice_min",),
-    decision_settings=settings.DECISION,
+    training_revision=1,
+    scoring_revision=2,
 )

@@ -1,7 +1,6 @@
 """Apply a stored ensemble at the operating point that the user has chosen."""
 
 import logging
-from pathlib import Path
 
 import numpy as np
 import pandas as pd
@@ -9,18 +8,17 @@ import pandas as pd
 from glyco_pipeline.models.dense_network import DenseNetwork
 from glyco_pipeline.models.estimators import predict_logistic
 from glyco_pipeline.prepare.windows import is_beyond
-from glyco_pipeline.store.model_files import load_models
 from glyco_pipeline.store.warehouse import Cohort
-from glyco_pipeline.studies.base import Context
 from glyco_pipeline.studies.early_warning import ensemble, operating_point, samples
 from glyco_pipeline.studies.early_warning.fitting import log_odds
 from glyco_pipeline.studies.early_warning.settings import NAME, EarlyWarning
+from glyco_pipeline.tasks.base import Model
 
 log = logging.getLogger(__name__)
 
 
-def predict(folder: Path, cohort: Cohort, context: Context) -> pd.DataFrame:
-    stored, preparation = list(load_models(folder)), cohort.preparation
+def predict(model: Model, cohort: Cohort) -> pd.DataFrame:
+    stored, preparation = list(model.parts.values()), cohort.preparation
     members = [(facts, weights) for facts, weights in stored if "network" in facts]
     settings, network = (
         EarlyWarning(**members[0][0]["settings"]),
@@ -38,7 +36,7 @@ def predict(folder: Path, cohort: Cohort, context: Context) -> pd.DataFrame:
     frames = []
     for facts, tuning in (pair for pair in stored if "event" in pair[0]):
         event, sizes = facts["event"], (facts["episodes"], facts["prediction_slots"])
-        day, night = operating_point.choose(tuning["counts"], *sizes, context.settings)
+        day, night = operating_point.choose(tuning["counts"], *sizes, model.settings)
         if facts["episodes"] and np.isinf(day):
             log.warning("  no %s threshold keeps to the budget, so that alarm stays silent", event)
         found = ensemble.chances_of(np.concatenate(outputs), event)

@@ -2,7 +2,6 @@
 
 import logging
 from dataclasses import asdict, dataclass
-from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -12,13 +11,13 @@ from scipy.special import logit
 from glyco_pipeline.errors import InputError
 from glyco_pipeline.models.dense_network import DenseNetwork
 from glyco_pipeline.models.estimators import fit_logistic
-from glyco_pipeline.scoring.alarm_sweep import Ground, survey
+from glyco_pipeline.scoring.timeline import Timeline, timeline_of
 from glyco_pipeline.settings.sections import EVENTS, Preparation
-from glyco_pipeline.store.model_files import Arrays, save_model
+from glyco_pipeline.store.model_files import Arrays, Part
 from glyco_pipeline.store.warehouse import Cohort
-from glyco_pipeline.studies.base import Context
 from glyco_pipeline.studies.early_warning import ensemble, operating_point, samples
 from glyco_pipeline.studies.early_warning.settings import DECISION, EarlyWarning
+from glyco_pipeline.tasks.base import Model
 
 log = logging.getLogger(__name__)
 
@@ -26,7 +25,7 @@ log = logging.getLogger(__name__)
 @dataclass(frozen=True)
 class _Prepared:
     patient: samples.Patient
-    grounds: dict[str, Ground]
+    grounds: dict[str, Timeline]
     inputs: pd.DataFrame  # every slot
     # The labelled slots of the trace and of its slow copy: positions, inputs and targets.
     at: np.ndarray
@@ -37,7 +36,9 @@ class _Prepared:
 def _prepare(
     patient: samples.Patient, preparation: Preparation, settings: EarlyWarning
 ) -> _Prepared:
-    grounds = {event: survey(patient.slots, event, preparation, settings.rules) for event in EVENTS}
+    grounds = {
+        event: timeline_of(patient.slots, event, preparation, settings.rules) for event in EVENTS
+    }
     traces = [patient.slots["observed_mg_dl"]]
     if settings.has_slow_copies and (slow := samples.slow_copy(traces[0])) is not None:
         traces.append(slow)
@@ -79,8 +80,8 @@ def _tune(
     return facts, {"counts": np.sum(sweeps, axis=0), **calibration}
 
 
-def train(cohort: Cohort, context: Context, folder: Path) -> list[dict[str, Any]]:
-    settings, preparation = context.settings, cohort.preparation
+def train(model: Model, cohort: Cohort) -> list[dict[str, Any]]:
+    settings, preparation = model.settings, cohort.preparation
     prepared = {
         name: _prepare(one, preparation, settings) for name, one in samples.patients_of(cohort)
     }
@@ -100,17 +101,17 @@ def train(cohort: Cohort, context: Context, folder: Path) -> list[dict[str, Any]
 
     provenance = {
         "settings": settings.model_dump(exclude=set(DECISION)),
-        "seed": context.seed,
+        "seed": model.task.seed,
         "training_patients": list(prepared),
     }
     unseen = [np.zeros((len(part), len(EVENTS) * len(samples.OUTPUTS))) for part in parts]
     for member in range(settings.members):
-        rng, is_seen = np.random.default_rng([context.seed, member]), left_out_by != member
+        rng, is_seen = np.random.default_rng([model.task.seed, member]), left_out_by != member
         weights, losses = ensemble.fit_member(
             network, rows[is_seen], targets[is_seen], columns, settings, rng
         )
         stored = {"network": asdict(network), "inputs": list(columns), "learning_curve": losses}
-        save_model(folder, f"member_{member:02}", stored | provenance, weights)
+        model.parts[f"member_{member:02}"] = Part(stored | provenance, weights)
         for one, part, outputs in zip(everybody, parts, unseen, strict=True):
             own = one.inputs.to_numpy()[part == member]
             outputs[part == member] = ensemble.outputs(network, weights, own)
@@ -118,7 +119,7 @@ def train(cohort: Cohort, context: Context, folder: Path) -> list[dict[str, Any]
     summary = []
     for event in EVENTS:
         facts, arrays = _tune(event, everybody, unseen, preparation)
-        save_model(folder, event, facts, arrays)
+        model.parts[event] = Part(facts, arrays)
         summary.append(facts | {"members": settings.members, "training_slots": len(rows)})
         if not facts["episodes"]:
             log.warning("  no training patient has a %s episode, so that alarm stays silent", event)

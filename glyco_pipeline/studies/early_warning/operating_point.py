@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 from scipy.ndimage import uniform_filter
 
-from glyco_pipeline.scoring.alarm_sweep import Ground
+from glyco_pipeline.scoring.timeline import Timeline
 from glyco_pipeline.settings.sections import SLOTS_PER_DAY, Preparation
 from glyco_pipeline.studies.early_warning.settings import EarlyWarning
 
@@ -25,7 +25,7 @@ def is_clock_night(times: pd.Series, preparation: Preparation) -> np.ndarray:
     return is_night
 
 
-def sweep(ground: Ground, scores: np.ndarray, is_night: np.ndarray) -> np.ndarray:
+def sweep(ground: Timeline, scores: np.ndarray, is_night: np.ndarray) -> np.ndarray:
     """[day threshold, night threshold] to false alarms and warned episodes; NaN where not tried."""
     counts = np.full((len(THRESHOLDS), len(THRESHOLDS), 2), np.nan)
     passed = THRESHOLDS.searchsorted(scores, side="right")

@@ -10,7 +10,7 @@ from glyco_pipeline.prepare import history
 from glyco_pipeline.prepare.doses import amounts_on_grid
 from glyco_pipeline.prepare.on_board import on_board_features
 from glyco_pipeline.prepare.windows import is_beyond, is_prediction_slot
-from glyco_pipeline.scoring.alarm_sweep import Ground
+from glyco_pipeline.scoring.timeline import Timeline
 from glyco_pipeline.settings.sections import EVENTS, Preparation
 from glyco_pipeline.store.warehouse import Cohort
 from glyco_pipeline.studies.early_warning.settings import EarlyWarning
@@ -97,7 +97,7 @@ def _auxiliary_targets(truth: pd.Series, preparation: Preparation) -> list[pd.Se
 def target_table(
     patient: Patient,
     observed: pd.Series,
-    grounds: dict[str, Ground],
+    grounds: dict[str, Timeline],
     preparation: Preparation,
     settings: EarlyWarning,
 ) -> tuple[np.ndarray, np.ndarray]:

@@ -1,0 +1,70 @@
+"""Figures of a forecast's report. `pairs` are forecasts joined to their readings."""
+
+import numpy as np
+import pandas as pd
+from matplotlib.figure import Figure
+
+from glyco_pipeline.prepare.grid import SLOT
+from glyco_pipeline.reports.plotting import BLUE, INK, ORANGE, RED, as_png, new_figure
+from glyco_pipeline.scoring.error_grids import CLARKE_LINES, PARKES_ABOVE, PARKES_BELOW
+
+_SHOWN = pd.Timedelta(hours=36)
+_GRIDS = {
+    "Clarke": (
+        CLARKE_LINES,
+        {"A": [(25, 30)], "B": [(375, 250), (275, 365)], "C": [(150, 370), (163, 15)],
+         "D": [(25, 125), (375, 120)], "E": [(25, 370), (375, 25)]},
+    ),
+    "Parkes": (
+        (*PARKES_ABOVE, *PARKES_BELOW),
+        {"A": [(20, 20)], "B": [(375, 235), (235, 375)], "C": [(145, 375), (375, 130)],
+         "D": [(70, 375), (375, 35)], "E": [(18, 375)]},
+    ),
+}  # fmt: skip
+
+
+@as_png
+def traces(pairs: pd.DataFrame, titles: dict[str, str]) -> Figure:
+    """The first hours of each named patient, at one horizon."""
+    figure = new_figure(0.6 + 2 * len(titles))
+    axes = figure.subplots(len(titles), squeeze=False, sharex=True)[:, 0]
+    for axis, (patient, title) in zip(axes, titles.items(), strict=True):
+        rows = pairs[pairs["patient_id"] == patient].drop_duplicates("slot").set_index("slot")
+        start = rows.index.min()
+        rows = rows.reindex(pd.date_range(start, start + _SHOWN, freq=SLOT))
+        hours = (rows.index - start.normalize()) / pd.Timedelta(hours=1)
+        # A line needs neighbours, which a 15-minute sensor's forecasts lack.
+        drawn = rows.filter(like="mg_dl").interpolate(limit=2, limit_area="inside")
+        band = drawn["lower_mg_dl"], drawn["upper_mg_dl"]
+        axis.fill_between(hours, *band, color=BLUE, alpha=0.15, lw=0, label="prediction interval")
+        axis.plot(hours, drawn["forecast_mg_dl"], c=BLUE, lw=1.1, label="forecast")
+        axis.plot(hours, rows["glucose_mg_dl"], ".", c=INK, ms=2.5, label="reading")
+        if "method" in rows:
+            fallback = rows["forecast_mg_dl"].where(rows["method"] != "network")
+            axis.plot(hours, fallback, "o", c=ORANGE, ms=3, label="fallback")
+        axis.set(title=f"{title}: {patient[:40]}", ylabel="mg/dL")
+    axes[-1].set_xlabel("Hours from the first scored day's midnight")
+    figure.legend(*axes[0].get_legend_handles_labels(), loc="outside lower center", ncols=4)
+    return figure
+
+
+@as_png
+def error_grids(pairs: pd.DataFrame) -> Figure:
+    by_horizon = list(pairs.groupby("horizon_min"))
+    figure = new_figure(4.3 * len(by_horizon))
+    axes = figure.subplots(len(by_horizon), 2, squeeze=False)
+    edges = np.arange(0, 405, 4) - 0.5
+    for row, (minutes, rows) in zip(axes, by_horizon, strict=True):
+        y, x = (rows[name].clip(upper=400) for name in ("forecast_mg_dl", "glucose_mg_dl"))
+        density = np.log1p(np.histogram2d(y, x, [edges, edges])[0])
+        for axis, (name, (lines, letters)) in zip(row, _GRIDS.items(), strict=True):
+            shades = np.ma.masked_equal(density, 0)
+            axis.pcolormesh(edges, edges, shades, cmap="Blues", vmin=-0.3 * density.max())
+            for line in lines:
+                axis.plot(*np.array(line).T, c=INK, lw=0.8)
+            for letter, places in letters.items():
+                for place in places:
+                    axis.text(*place, letter, c=RED, size=11, ha="center", va="center")
+            axis.set(title=f"{name}, {minutes} min", xlim=(0, 400), ylim=(0, 400), aspect=1)
+            axis.set(xlabel="Reading, mg/dL", ylabel="Forecast, mg/dL")
+    return figure

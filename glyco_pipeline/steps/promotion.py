@@ -1,0 +1,143 @@
+"""The gate: a version is promoted only if what it ships is clearly behind on no count.
+
+Two versions are compared on what is later than both of their training data.
+"""
+
+from dataclasses import replace
+from typing import Any
+
+import pandas as pd
+
+from glyco_pipeline.errors import GlycoError
+from glyco_pipeline.scoring import comparison
+from glyco_pipeline.settings.project import Project
+from glyco_pipeline.steps.production import assessment_of, production_step
+from glyco_pipeline.steps.study_data import open_for_study, training_sample
+from glyco_pipeline.steps.versions import Version, open_version, since
+from glyco_pipeline.store.artifacts import fingerprint, is_whole
+from glyco_pipeline.store.registry import BY_HAND, Registry
+from glyco_pipeline.studies.base import Study, predict
+
+GATE_REVISION = 2  # raise it when a change here could turn a refusal
+_SHAPE = ("window_slots", "horizon_slots", "hypo_mg_dl", "hyper_mg_dl")
+_WAITS = "`glyco promote` can still choose it"
+
+
+def _question(version: Version) -> list[Any]:
+    task = version.task
+    return [
+        task.kind,
+        *(getattr(task.preparation, name) for name in _SHAPE),
+        *(getattr(task.settings, name, None) for name in task.question_settings),
+    ]
+
+
+def _compare(project: Project, new: Version, old: Version) -> tuple[bool, str]:
+    patients = training_sample(project, list(new.stamp.sources))
+    with (
+        open_for_study(project, new.study, patients) as cohort,
+        open_for_study(project, old.study, patients),
+    ):
+        groups = cohort.table("patients").set_index("patient_id")["group_id"]
+        starts = [version.stamp.details["reserved_from"] for version in (new, old)]
+        seen_until = pd.Series({p: max(starts[0][p], starts[1].get(p, "")) for p in patients})
+        unseen_from = seen_until.groupby(groups).transform("max").to_dict()
+        ours, theirs = (predict(version.load(), cohort) for version in (new, old))
+        if theirs.empty:
+            return True, f"{old.name} predicts nothing for today's patients"
+        ours, theirs = since(ours, unseen_from), since(theirs, unseen_from)
+        keys = [key for key in ("patient_id", "time", "event", "horizon_min") if key in ours]
+        shared = ours[keys].merge(theirs[keys])
+        judge = replace(new.task, scoring=project.settings.scoring)
+        tallies, rival = (judge.tallies(rows.merge(shared), cohort) for rows in (ours, theirs))
+    differences = comparison.paired_differences(
+        tallies, rival, project.settings.promotion.tolerance
+    )
+    gains = [measure for measure in tallies if measure.is_higher_better]
+    if not differences or (gains and not any(d.measure in gains for d in differences)):
+        return False, f"the data that neither it nor {old.name} has seen holds no event to score"
+    slots = len(shared.drop_duplicates(["patient_id", "time"]))
+    reason = f"on {slots:,} predictions that neither has trained on, it is "
+    reason += comparison.in_words(differences, old.name)
+    if comparison.clearly_behind(differences):
+        return False, f"{reason}; {_WAITS}"
+    return True, f"{reason}. All counts: {', '.join(map(str, differences))}"
+
+
+def _silent_on(assessment: dict[str, Any]) -> set[str]:
+    return {noun for noun, is_silent in assessment["silent"].items() if is_silent}
+
+
+def _never_warns(assessment: dict[str, Any]) -> bool:
+    return 0 < len(_silent_on(assessment)) == len(assessment["silent"])
+
+
+def _judge(project: Project, registry: Registry, candidate: str) -> tuple[bool, str]:
+    new, current = open_version(registry, candidate), registry.promoted()
+    assessment = assessment_of(project, new)
+    if refusal := assessment["leak_check"]["refusal"]:
+        return False, refusal
+    if _never_warns(assessment):
+        return False, "it is silent: it sounds no alarm on any of these recordings"
+    alone = f"on its reserve it is {assessment['against_baseline']}"
+    if current is None:
+        return True, f"no other version is promoted; {alone}"
+    stamp = registry.versions().get(current)
+    if stamp is None or not is_whole(registry.folder(current), stamp):
+        return True, f"the files of {current} are missing or damaged; {alone}"
+
+    old = open_version(registry, current)
+    if new.caveat and not old.caveat:
+        return False, f"it {new.caveat}, and so may not displace {current}; {_WAITS}"
+    if old.caveat and not new.caveat:
+        # A leak flatters every score, so there is nothing to compare.
+        chosen = [entry for entry in registry.history() if entry["version"] == current][-1]
+        if chosen["reason"].startswith(BY_HAND):
+            return (
+                False,
+                f"{current} leaks and cannot be compared, but was chosen by hand; {_WAITS}",
+            )
+        return True, f"{current} {old.caveat}; {alone}"
+    if _question(new) != _question(old):
+        return False, f"its windows or limits differ from {current}'s, so they cannot be compared"
+    try:
+        earlier = assessment_of(project, old)
+        if _never_warns(earlier):
+            return True, f"{current} is silent; {alone}"
+        if lost := _silent_on(assessment) - _silent_on(earlier):
+            return False, f"it never warns of {' or '.join(sorted(lost))}, and {current} does"
+        return _compare(project, new, old)
+    except GlycoError as error:
+        return False, f"it cannot be compared with {current}: {error}"
+
+
+def _rules(project: Project, registry: Registry) -> str:
+    settings = project.settings
+    rules = [GATE_REVISION, settings.promotion.tolerance, settings.scoring.model_dump()]
+    return fingerprint([*rules, registry.promoted() is None])
+
+
+def standing_decision(project: Project, registry: Registry, version: str) -> dict[str, Any] | None:
+    """The last word on a version. A refusal stands while its rules do; a rollback for good."""
+    entries = [entry for entry in registry.history() if entry["version"] == version]
+    if not entries:
+        return None
+    if entries[-1]["action"] == "refused":
+        return entries[-1] if entries[-1].get("rules") == _rules(project, registry) else None
+    return entries[-1] if registry.promoted() or entries[-1]["action"] == "rolled_back" else None
+
+
+def decide_promotion(project: Project, study: Study) -> dict[str, Any]:
+    registry = Registry(project.home, study.name)
+    step = production_step(project, study)
+    step.require()
+    candidate = step.folder.name
+    # Judging takes time, and must not hold up a rollback. After one, it is done again.
+    while not (decision := standing_decision(project, registry, candidate)):
+        history, rules = registry.history(), _rules(project, registry)
+        is_promoted, reason = _judge(project, registry, candidate)
+        with registry.lock():
+            if registry.history() == history:
+                action = "promoted" if is_promoted else "refused"
+                return registry.record(action, candidate, reason, rules)
+    return decision

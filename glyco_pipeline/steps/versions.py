@@ -1,0 +1,130 @@
+"""A registered version, applied with its own settings, and assessed on its reserve."""
+
+import math
+from dataclasses import dataclass, replace
+from typing import Any
+
+import pandas as pd
+
+from glyco_pipeline.errors import GlycoError, InputError
+from glyco_pipeline.prepare.splits import embargo
+from glyco_pipeline.scoring import comparison
+from glyco_pipeline.settings.project import Project, settings_before_upgrade
+from glyco_pipeline.settings.sections import Preparation, Scoring
+from glyco_pipeline.steps.leak_check import check_for_leaks
+from glyco_pipeline.store.artifacts import Stamp
+from glyco_pipeline.store.atomic import sha256
+from glyco_pipeline.store.registry import Registry
+from glyco_pipeline.store.warehouse import Cohort
+from glyco_pipeline.studies import STUDIES, base
+from glyco_pipeline.tasks.base import Model, Task
+from glyco_pipeline.user_models.study import user_study
+
+
+@dataclass(frozen=True)
+class Version:
+    name: str
+    registry: Registry
+    stamp: Stamp
+    study: base.Study
+    task: Task
+
+    @property
+    def caveat(self) -> str | None:
+        return base.caveat_of(self.task.settings)
+
+    def load(self) -> Model:
+        folder = self.registry.folder(self.name)
+        for name, output in self.stamp.outputs.items():
+            if not (folder / name).is_file() or sha256(folder / name) != output["sha256"]:
+                raise GlycoError(
+                    f"{folder} was altered after it was registered; restore it or roll back"
+                )
+        return base.load(self.study, self.task, "production", folder)
+
+
+def open_version(registry: Registry, name: str) -> Version:
+    """Nothing that a later run has set reaches it."""
+    if (stamp := registry.versions().get(name)) is None:
+        raise GlycoError(
+            f"{registry.folder(name)} was altered after it was registered; restore it or roll back"
+        )
+    stored = stamp.settings[registry.study]
+    study = STUDIES.get(registry.study) or user_study(registry.home, registry.study, stored, None)
+    # Earlier releases kept these with the last run, and not with the version.
+    inherited = settings_before_upgrade(registry.home).get(study.name, {})
+    decisions = {key: inherited[key] for key in study.model.decision_settings if key in inherited}
+    task = study.task(
+        study.name,
+        study.settings(**decisions | stored),
+        Preparation(**stamp.settings["preparation"]),
+        Scoring(**stamp.details.get("scoring", {})),
+        stamp.settings["seed"],
+    )
+    return Version(name, registry, stamp, study, task)
+
+
+def promoted_version(project: Project, study: str) -> Version:
+    registry = Registry(project.home, project.study(study).name)
+    if (name := registry.promoted()) is None:
+        refusals = [entry for entry in registry.history() if entry["action"] == "refused"]
+        cause = "{version} was refused: {reason}".format(**refusals[-1]) if refusals else None
+        raise InputError(f"{study} has no promoted model yet; {cause or '`glyco run` trains one'}")
+    return open_version(registry, name)
+
+
+def since(rows: pd.DataFrame, starts: dict[str, str]) -> pd.DataFrame:
+    """Rows from each patient's start on; all rows of a patient who has none."""
+    return rows[~(rows["time"] < pd.to_datetime(rows["patient_id"].map(starts), format="ISO8601"))]
+
+
+def before_reserve(cohort: Cohort, reserved_from: dict[str, str]) -> Cohort:
+    gap = embargo(cohort.preparation)
+    return replace(
+        cohort, before={key: pd.Timestamp(at) - gap for key, at in reserved_from.items()}
+    )
+
+
+def _shortfall(differences: list[comparison.Difference], baseline: str) -> str | None:
+    """What a user of the model must be told: where it does less than the baseline."""
+    if comparison.clearly_behind(differences):
+        extent = " on some counts" * bool(comparison.clearly_ahead(differences))
+        words = comparison.in_words(differences, baseline)
+        return f"loses to its baseline{extent}. On its reserve it is {words}"
+    behind = [difference for difference in differences if difference.gain < 0]
+    if behind and not any(difference.gain > 0 for difference in differences):
+        return (
+            f"loses to its baseline, {baseline}, on {' and '.join(map(str, behind))}, though its "
+            "reserve is too small to be sure"
+        )
+    return None
+
+
+def assess(model: Model, cohort: Cohort, reserved_from: dict[str, str]) -> dict[str, Any]:
+    """What a model does on its reserve beside the baselines, and whether it is silent or leaks."""
+    task = model.task
+    rows = base.predict_with_baselines(model, cohort, before_reserve(cohort, reserved_from))
+    if rows.empty:
+        raise InputError("no production model: there is no reading at which it predicts")
+    by_model = {name: some for name, some in rows.groupby("model") if ":" not in name}
+    tallies = {
+        name: task.tallies(since(some, reserved_from), cohort) for name, some in by_model.items()
+    }
+    differences = comparison.paired_differences(tallies[task.name], tallies[task.baseline])
+    silent = task.silent_on(by_model[task.name], cohort)
+    warnings = [f"never warns of {noun}" for noun, is_silent in silent.items() if is_silent]
+
+    def shown(measure: comparison.Measure, rows: pd.DataFrame) -> str | None:
+        value = comparison.value_of(measure, rows)
+        return None if math.isnan(value) else format(value, measure.style)
+
+    return {
+        "scores": {
+            name: {measure.name: shown(measure, rows) for measure, rows in tallies[name].items()}
+            for name in sorted(tallies, key=lambda name: name != task.name)
+        },
+        "against_baseline": comparison.in_words(differences, task.baseline),
+        "warnings": warnings + list(filter(None, [_shortfall(differences, task.baseline)])),
+        "silent": silent,
+        "leak_check": check_for_leaks(model, cohort),
+    }

@@ -1,0 +1,1 @@
+"""What is asked: samples, folds, baselines, thresholds, scores and the standard report."""

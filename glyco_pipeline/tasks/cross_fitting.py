@@ -1,0 +1,319 @@
+"""Models that only learn a number from a row: the task supplies labels, sampling and calibration.
+
+Several members are trained, each without some of the people. What a member makes of those it left
+out decides calibration, thresholds and intervals. A prediction is the mean of all members.
+People are read one at a time, so memory is bounded by `training.max_windows`.
+"""
+
+import logging
+from abc import abstractmethod
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+from scipy.special import logit
+
+from glyco_pipeline.errors import InputError
+from glyco_pipeline.models.estimators import fit_logistic, predict_logistic
+from glyco_pipeline.prepare.splits import sample_patients
+from glyco_pipeline.prepare.windows import is_beyond, is_prediction_slot
+from glyco_pipeline.scoring import operating_point
+from glyco_pipeline.scoring.baselines import RULES, rule_counts
+from glyco_pipeline.scoring.event_metrics import NOUNS
+from glyco_pipeline.scoring.timeline import Timeline, timeline_of
+from glyco_pipeline.settings.sections import EVENTS
+from glyco_pipeline.store.model_files import Arrays, Part
+from glyco_pipeline.store.warehouse import Cohort
+from glyco_pipeline.tasks.base import Model
+from glyco_pipeline.tasks.forecast import reading_ahead
+
+_RANGES_MG_DL = (70, 90, 120, 150, 180, 250)  # of current glucose; each has intervals of its own
+_LEAST_ERRORS_IN_A_RANGE = 200
+_QUANTILES = np.linspace(0, 1, 401)
+# One patient's slots, and [slots, outputs] from members that had not seen them.
+Unseen = list[tuple[pd.DataFrame, np.ndarray]]
+log = logging.getLogger(__name__)
+
+
+class Examples(NamedTuple):
+    at: np.ndarray  # each row's slot
+    inputs: np.ndarray
+    targets: np.ndarray  # [rows, outputs]; NaN where a row teaches that output nothing
+    is_rare: np.ndarray  # when rows are sampled, these go first
+
+
+def members_of(groups: dict[str, str], members: int) -> dict[str, int | None]:
+    """The member that leaves each patient out. None if they are so few that time must be split."""
+    places = {group: at for at, group in enumerate(sorted(set(groups.values())))}
+    is_enough = len(places) >= members
+    return {
+        patient: places[group] % members if is_enough else None for patient, group in groups.items()
+    }
+
+
+def sample_rows(is_rare: np.ndarray, most: int, rng: np.random.Generator) -> np.ndarray:
+    """Positions of at most that many rows, of which the rare ones may take half."""
+    rare, common = (rng.permutation(np.flatnonzero(kind)) for kind in (is_rare, ~is_rare))
+    rare = rare[: max(most // 2, most - len(common))]
+    return np.sort(np.concatenate([rare, common[: most - len(rare)]]))
+
+
+class CrossFitted(Model):
+    """Its settings have `members`, and may have `max_rows`."""
+
+    samples_rows = True
+
+    @abstractmethod
+    def slot_inputs(self, patient: Cohort, slots: pd.DataFrame) -> np.ndarray:
+        """A row for each slot, from the past only."""
+
+    @abstractmethod
+    def examples(self, patient: Cohort, slots: pd.DataFrame) -> Examples: ...
+
+    @abstractmethod
+    def fit_member(self, member: int, inputs: np.ndarray, targets: np.ndarray) -> None: ...
+
+    @abstractmethod
+    def apply_member(self, member: int, inputs: np.ndarray) -> np.ndarray:
+        """[rows, outputs]"""
+
+    @abstractmethod
+    def tune(self, unseen: Unseen) -> list[dict[str, Any]]:
+        """Add the parts that turn outputs into predictions, and say what was found."""
+
+    @abstractmethod
+    def rows(self, slots: pd.DataFrame, outputs: np.ndarray) -> pd.DataFrame:
+        """From prediction slots and the members' mean there."""
+
+    def fit(self, cohort: Cohort) -> list[dict[str, Any]]:
+        people, members = cohort.table("patients").set_index("patient_id"), self.settings.members
+        member_of = members_of(people["group_id"].to_dict(), members)
+        most_windows = self.task.training.max_windows
+        most = min(most_windows, getattr(self.settings, "max_rows", None) or most_windows)
+        share = most if people["windows"].sum() <= most else max(most // len(people), 2)
+
+        def left_out_by(patient: str, slots: int) -> np.ndarray:
+            member = member_of[patient]
+            return np.arange(slots) * members // slots if member is None else np.full(slots, member)
+
+        drawn, rng = [], np.random.default_rng(self.task.seed)
+        for patient, view in cohort.one_by_one():
+            if (slots := view.table("slots"))["observed_mg_dl"].notna().any():
+                at, inputs, targets, is_rare = self.examples(view, slots)
+                rows = sample_rows(is_rare, share, rng)
+                drawn.append(
+                    (left_out_by(patient, len(slots))[at[rows]], inputs[rows], targets[rows])
+                )
+        if len({member for owners, *_ in drawn for member in np.unique(owners)}) < 2:
+            raise InputError("too few labelled slots to train a model and to calibrate it")
+        owners, inputs, targets = map(np.concatenate, zip(*drawn, strict=True))
+        del drawn
+        for member in range(members):
+            self.fit_member(member, inputs[owners != member], targets[owners != member])
+
+        unseen = []
+        for patient in sample_patients(people["windows"].to_dict(), most_windows, self.task.seed):
+            view = cohort.only([patient])
+            if len(at := np.flatnonzero(is_prediction_slot(slots := view.table("slots")))):
+                inputs, by = self.slot_inputs(view, slots), left_out_by(patient, len(slots))[at]
+                # Members leave out time in order, so their rows come in order too.
+                scored = np.vstack(
+                    [self.apply_member(m, inputs[at[by == m]]) for m in np.unique(by)]
+                )
+                outputs = np.full((len(slots), scored.shape[1]), np.nan)
+                outputs[at] = scored
+                unseen.append((slots, outputs))
+        self.parts["training"] = Part(self.provenance(people.index), {})
+        return [
+            row | {"members": members, "training_rows": len(owners)} for row in self.tune(unseen)
+        ]
+
+    def predict(self, cohort: Cohort, with_rivals: bool) -> pd.DataFrame:
+        located, outputs = [], []
+        for _, patient in cohort.one_by_one():
+            if (at := is_prediction_slot(slots := patient.table("slots"))).any():
+                inputs, members = self.slot_inputs(patient, slots)[at], range(self.settings.members)
+                outputs.append(np.mean([self.apply_member(m, inputs) for m in members], axis=0))
+                located.append(slots[at])
+        if not located:
+            return pd.DataFrame()
+        return self.rows(pd.concat(located, ignore_index=True), np.vstack(outputs))
+
+
+def _log_odds(chances: np.ndarray) -> np.ndarray:
+    return logit(chances.clip(1e-6, 1 - 1e-6))[:, None]
+
+
+def _calibration(name: str, scores: np.ndarray, labels: np.ndarray) -> Arrays:
+    fitted = {"coefficients": np.ones(1), "intercept": np.zeros(1)}
+    if 0 < labels.sum() < len(labels):
+        fitted = fit_logistic(_log_odds(scores), labels)
+    return {f"{name}.{key}": values for key, values in fitted.items()}
+
+
+def _calibrated(name: str, arrays: Arrays, scores: np.ndarray) -> np.ndarray:
+    fitted = {key: arrays[f"{name}.{key}"] for key in ("coefficients", "intercept")}
+    return predict_logistic(fitted, _log_odds(scores))
+
+
+class ScoredAlarm(CrossFitted):
+    """A member gives a score from 0 to 1 for each event."""
+
+    def timeline(self, slots: pd.DataFrame, event: str) -> Timeline:
+        return timeline_of(slots, event, self.task.preparation, self.task.training_rules)
+
+    def examples(self, patient: Cohort, slots: pd.DataFrame) -> Examples:
+        """Positive from just before the last chance to warn in time; negative if it would be false.
+
+        Late alarms count as positives: without them a model is silent before a sudden episode.
+        """
+        columns = []
+        for line in (self.timeline(slots, event) for event in EVENTS):
+            is_positive = line.lead <= line.rules.min_lead_slots + 1
+            columns.append(
+                np.where(line.is_open & (is_positive | line.is_false), is_positive, np.nan)
+            )
+        targets = np.column_stack(columns)
+        at = np.flatnonzero(~np.isnan(targets).all(axis=1))
+        inputs = self.slot_inputs(patient, slots)[at]
+        return Examples(at, inputs, targets[at], (targets[at] == 1).any(axis=1))
+
+    def _tune_event(self, event: str, unseen: Unseen) -> Part:
+        preparation, judged = self.task.preparation, []
+        lines = [self.timeline(slots, event) for slots, _ in unseen]
+        scores = [outputs[:, EVENTS.index(event)] for _, outputs in unseen]
+        for (slots, _), line, score in zip(unseen, lines, scores, strict=True):
+            beyond = pd.Series(is_beyond(slots["truth_mg_dl"].to_numpy(), event, preparation))
+            crosses = (
+                beyond.rolling(preparation.horizon_slots).max().shift(-preparation.horizon_slots)
+            )
+            outcomes = {"score": score, "episode": line.is_followed, "crossing": crosses > 0}
+            judged.append(pd.DataFrame(outcomes)[line.is_known])
+        known = pd.concat(judged)
+        thresholds = operating_point.candidate_thresholds(known["score"].to_numpy())
+        arrays = {
+            "thresholds": thresholds,
+            "counts": sum(
+                np.reshape([line.three_counts(score > cut) for cut in thresholds], (-1, 3))
+                for line, score in zip(lines, scores, strict=True)
+            ),
+            "trend_counts": sum(
+                rule_counts(slots, line, event, preparation, [RULES["trend"]])[0]
+                for (slots, _), line in zip(unseen, lines, strict=True)
+            ),
+        }
+        for name in ("episode", "crossing"):
+            arrays |= _calibration(name, known["score"].to_numpy(), known[name].to_numpy())
+        info = {
+            "event": event,
+            "episodes": sum(len(line.starts) for line in lines),
+            "prediction_slots": int(sum(np.isfinite(score).sum() for score in scores)),
+        }
+        return Part(info, {name: np.asarray(values) for name, values in arrays.items()})
+
+    def operating_point(self, event: str) -> tuple[float, bool]:
+        """The threshold, and whether it warned of as many episodes at all as the trend rule."""
+        info, arrays = self.parts[event]
+        most_false = self.task.most_false_alarms(info["prediction_slots"])
+        choice = operating_point.choose(arrays["counts"], arrays["trend_counts"], most_false)
+        if choice.position is None or not info["episodes"]:
+            return np.inf, False
+        return float(arrays["thresholds"][choice.position]), choice.warns_as_often
+
+    def tune(self, unseen: Unseen) -> list[dict[str, Any]]:
+        summaries = []
+        for event in EVENTS:
+            self.parts[event] = self._tune_event(event, unseen)
+            threshold, warns_as_often = self.operating_point(event)
+            summaries.append(self.parts[event].info | {"warns_as_often_as_trend": warns_as_often})
+            if np.isinf(threshold):
+                log.warning(
+                    "  no threshold can warn of %s, so that alarm stays silent", NOUNS[event]
+                )
+        return summaries
+
+    def rows(self, slots: pd.DataFrame, outputs: np.ndarray) -> pd.DataFrame:
+        preparation, frames = self.task.preparation, []
+        for event, score in zip(EVENTS, outputs.T, strict=False):
+            arrays, (threshold, _) = self.parts[event].arrays, self.operating_point(event)
+            is_there = is_beyond(slots["observed_mg_dl"].to_numpy(), event, preparation)
+            chances = {
+                "probability": _calibrated("episode", arrays, score),
+                "score": score,
+                f"probability_{preparation.horizons_min[-1]}_min": _calibrated(
+                    "crossing", arrays, score
+                ),
+            }
+            frames.append(
+                slots[["patient_id", "time"]].assign(
+                    model=self.task.name,
+                    event=event,
+                    trained_on="all",
+                    decision=is_there | (score > threshold),
+                    threshold=np.float32(threshold),
+                    **{k: np.where(is_there, 1, v).astype(np.float32) for k, v in chances.items()},
+                )
+            )
+        return pd.concat(frames, ignore_index=True)
+
+
+def _range_of(slots: pd.DataFrame) -> np.ndarray:
+    return np.searchsorted(_RANGES_MG_DL, slots["observed_mg_dl"], side="right")
+
+
+class ScoredForecast(CrossFitted):
+    """A member gives glucose at each horizon. Its errors give intervals and the chance of a low."""
+
+    def _targets(self, slots: pd.DataFrame) -> np.ndarray:
+        return np.column_stack([reading_ahead(slots, at) for at in self.settings.horizons_min])
+
+    def examples(self, patient: Cohort, slots: pd.DataFrame) -> Examples:
+        targets = self._targets(slots)
+        at = np.flatnonzero(is_prediction_slot(slots) & ~np.isnan(targets).all(axis=1))
+        return Examples(
+            at, self.slot_inputs(patient, slots)[at], targets[at], np.zeros(len(at), bool)
+        )
+
+    def tune(self, unseen: Unseen) -> list[dict[str, Any]]:
+        ranges = np.hstack([_range_of(slots) for slots, _ in unseen])
+        by_horizon = np.vstack([self._targets(slots) - outputs for slots, outputs in unseen]).T
+        summaries = []
+        for minutes, errors in zip(self.settings.horizons_min, by_horizon, strict=True):
+            if not (is_known := ~np.isnan(errors)).any():
+                raise InputError(f"no reading lies {minutes} minutes after another")
+            by_range = [errors[is_known & (ranges == at)] for at in range(len(_RANGES_MG_DL) + 1)]
+            quantiles = [
+                np.quantile(
+                    some if len(some) >= _LEAST_ERRORS_IN_A_RANGE else errors[is_known], _QUANTILES
+                )
+                for some in by_range
+            ]
+            summaries.append(
+                {"horizon_min": minutes, "unseen_rmse": float(np.nanmean(errors**2) ** 0.5)}
+            )
+            self.parts[f"{minutes}_min"] = Part(
+                summaries[-1], {"error_quantiles": np.array(quantiles)}
+            )
+        return summaries
+
+    def rows(self, slots: pd.DataFrame, outputs: np.ndarray) -> pd.DataFrame:
+        ranges, tail, frames = _range_of(slots), (1 - self.settings.interval_level) / 2, []
+        for minutes, forecast in zip(self.settings.horizons_min, outputs.T, strict=True):
+            lower, upper, chance = np.zeros((3, len(slots)))
+            for at, errors in enumerate(self.parts[f"{minutes}_min"].arrays["error_quantiles"]):
+                rows = ranges == at
+                lower[rows], upper[rows] = np.interp([tail, 1 - tail], _QUANTILES, errors)
+                # Readings are whole numbers, so "under the limit" begins half a unit below it.
+                room = self.task.preparation.hypo_mg_dl - 0.5 - forecast[rows]
+                chance[rows] = np.interp(room, errors, _QUANTILES)
+            frames.append(
+                slots[["patient_id", "time"]].assign(
+                    model=self.task.name,
+                    horizon_min=minutes,
+                    forecast_mg_dl=forecast,
+                    lower_mg_dl=forecast + lower.clip(max=0),
+                    upper_mg_dl=forecast + upper.clip(min=0),
+                    probability_hypo=chance,
+                )
+            )
+        return pd.concat(frames, ignore_index=True)

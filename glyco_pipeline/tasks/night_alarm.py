@@ -1,0 +1,204 @@
+"""Between two times of the clock: will there be a low within each of several horizons?"""
+
+import logging
+from collections import defaultdict
+from functools import cached_property
+from typing import ClassVar
+
+import numpy as np
+import pandas as pd
+
+from glyco_pipeline.errors import InputError
+from glyco_pipeline.models.estimators import youden_threshold
+from glyco_pipeline.prepare.night_windows import NightWindowing, night_windows
+from glyco_pipeline.prepare.splits import split_in_time
+from glyco_pipeline.readers.files import POOLED_ID
+from glyco_pipeline.reports import alarm_verdict
+from glyco_pipeline.reports.blocks import Evidence, Page, Scores, Text
+from glyco_pipeline.scoring import alarm_scores, window_metrics
+from glyco_pipeline.scoring.baselines import BASELINES, TREND_RULES
+from glyco_pipeline.scoring.by_patient import draw_patients, with_intervals
+from glyco_pipeline.store.warehouse import Cohort
+from glyco_pipeline.tasks.alarm import AlarmTask, rules_first, slots_by_patient
+from glyco_pipeline.tasks.base import Chapter, Tables
+
+_ALARM_HORIZON_MIN = 30  # the middle of a useful lead
+# The day_night paper's score counts events round the clock, so it has no meaning here.
+_NOT_FOR_NIGHTS = "published_|distance_|episodes$"
+_SLOWEST_SENSOR = pd.Timedelta(minutes=10)  # how late a 15-minute sensor's next reading can be
+log = logging.getLogger(__name__)
+
+
+def episode_accuracy(rows: pd.DataFrame, starts: pd.DataFrame, minutes: int) -> pd.DataFrame:
+    """Equation 11 of Geetha and Shieh: of the episodes, those with the decision on that far ahead.
+
+    An episode counts if there is a prediction slot then, and its reading is not yet low.
+    """
+    asked = starts.assign(time=starts["time"] - pd.Timedelta(minutes=minutes)).sort_values("time")
+    answered = pd.merge_asof(
+        asked[["patient_id", "time"]],
+        rows[["patient_id", "time", "decision", "is_in_range"]].sort_values("time"),
+        on="time",
+        by="patient_id",
+        direction="forward",
+        tolerance=min(_SLOWEST_SENSOR, pd.Timedelta(minutes=minutes - 5)),
+    )
+    decisions = answered.loc[answered["is_in_range"].eq(True), "decision"].astype(float)
+    values = {"episode_accuracy": decisions.mean(), "episodes_at_horizon": len(decisions)}
+    return pd.DataFrame({"patient_id": POOLED_ID, "metric": list(values), "value": values.values()})
+
+
+def auc_cells(scores: Scores) -> dict[str, str]:
+    return {
+        "AUC": scores.with_interval("roc_auc"),
+        "AUC, not yet low": scores.with_interval("roc_auc_in_range"),
+    }
+
+
+def cohorts_differ(theirs: str) -> Text:
+    return Text(
+        f"The cohorts differ: the paper's figures are from {theirs}. Ours are from the files in "
+        "this home. Se is sensitivity and Sp specificity.",
+        is_prominent=True,
+    )
+
+
+class NightAlarmTask(AlarmTask):
+    kind = "night_alarm"
+    question_settings: ClassVar[tuple[str, ...]] = (
+        *("night_start", "night_end", "horizons_min", "low_slots", "long_gap_slots"),
+    )
+
+    @cached_property
+    def windowing(self) -> NightWindowing:
+        return self.settings.windowing(self.preparation)
+
+    @property
+    def alarm_min(self) -> int:
+        return min(self.windowing.horizons_min, key=lambda at: abs(at - _ALARM_HORIZON_MIN))
+
+    def samples(self, cohort: Cohort) -> pd.DataFrame:
+        return night_windows(cohort.table("slots"), self.windowing, cohort.is_live)
+
+    def split(self, cohort: Cohort) -> tuple[pd.DataFrame, pd.DataFrame] | None:
+        """Labelled windows to fit on and to validate on; None if there is nothing to learn from."""
+        windows, labels = self.samples(cohort).dropna(), self.windowing.labels
+        masks = split_in_time(windows, self.settings.validation_fraction, self.windowing.embargo)
+        earlier, later = (windows[mask] for mask in masks)
+        if (earlier[labels].nunique() < 2).any():
+            log.warning("  the training nights have no low to learn from, so no model")
+            return None
+        if (later[labels].nunique() < 2).any():
+            log.warning(
+                "  the validation nights have no low, so thresholds use all training nights"
+            )
+            later = windows
+        return earlier, later
+
+    def threshold(self, validation: pd.DataFrame, label: str, chances: np.ndarray) -> float:
+        """Both papers' rule."""
+        return youden_threshold(validation[label].to_numpy(bool), chances)
+
+    def prediction_rows(
+        self, windows: pd.DataFrame, model: str, chances: np.ndarray, thresholds: list[float]
+    ) -> pd.DataFrame:
+        """`chances` is [windows, horizons]. The columns without a horizon are the longest's."""
+        decisions = chances >= np.array(thresholds)
+        chances = chances.astype(np.float32)
+        by_horizon = {}
+        for at, minutes in enumerate(self.windowing.horizons_min):
+            by_horizon[f"probability_{minutes}_min"] = chances[:, at]
+            by_horizon[f"decision_{minutes}_min"] = pd.array(decisions[:, at], dtype="boolean")
+        return windows[["patient_id", "time"]].assign(
+            model=model,
+            event="hypo",
+            trained_on="night",
+            probability=chances[:, -1],
+            decision=decisions[:, -1],
+            score=chances[:, -1],
+            **by_horizon,
+        )
+
+    def sounding(self, predictions: pd.DataFrame) -> pd.DataFrame:
+        return window_metrics.for_horizon(predictions, self.alarm_min)
+
+    def auc_resamples(self, labelled: pd.DataFrame, patients: list[str]) -> pd.DataFrame:
+        drawn = draw_patients(len(patients), self.scoring, self.seed)
+        scopes = {"roc_auc": labelled, "roc_auc_in_range": labelled[labelled["is_in_range"]]}
+        return pd.DataFrame(
+            {
+                key: window_metrics.resampled_auc(rows, patients, drawn)
+                for key, rows in scopes.items()
+            }
+        )
+
+    def evaluate(self, predictions: pd.DataFrame, cohort: Cohort) -> Tables:
+        if predictions.empty:
+            raise InputError(
+                "nothing to score: no fold has both usable nights and lows to learn from"
+            )
+        slots_of, labels = slots_by_patient(cohort), self.windowing.labels
+        patients = list(slots_of)
+        windows = self.samples(cohort)[["patient_id", "time", "is_in_range", *labels]]
+        tables: dict[str, list[pd.DataFrame]] = defaultdict(list)
+        rule_counts: dict[str, pd.DataFrame] = {}
+        grouped = predictions.groupby(["model", "trained_on"])
+        for model, trained_on in sorted(grouped.groups, key=rules_first):
+            series = grouped.get_group((model, trained_on)).merge(
+                windows, on=["patient_id", "time"]
+            )
+            key = {"model": model, "event": "hypo", "trained_on": trained_on, "period": "night"}
+
+            outcomes = self.judge(series, slots_of, "hypo")
+            for name in ("episodes", "alarms"):
+                tables[name].append(outcomes[name].assign(**key))
+            counts = alarm_scores.count_series(outcomes, series, patients, self.scoring)
+            rivals = {k: v for k, v in rule_counts.items() if v["slots"].equals(counts["slots"])}
+            rows = alarm_scores.event_rows(outcomes, counts, rivals, self.scoring, self.seed)
+            rows = rows[~rows["metric"].str.match(_NOT_FOR_NIGHTS)]
+            tables["metrics"].append(rows.assign(horizon_min=self.alarm_min, **key))
+            if model in TREND_RULES:
+                rule_counts[model] = counts
+
+            for minutes, label in zip(self.windowing.horizons_min, labels, strict=True):
+                labelled = window_metrics.at_horizon(series, minutes, label)
+                decided = window_metrics.for_horizon(series, minutes)
+                accuracy = episode_accuracy(decided, outcomes["episodes"], minutes)
+                rows = pd.concat([window_metrics.window_rows(labelled), accuracy])
+                rows = with_intervals(rows, self.auc_resamples(labelled, patients))
+                tables["metrics"].append(rows.assign(horizon_min=minutes, **key))
+                if minutes == self.alarm_min:
+                    curves = window_metrics.precision_recall_curves(labelled)
+                    tables["precision_recall"].append(curves.assign(**key))
+        return alarm_scores.gather(tables)
+
+    def _ranking_verdict(self, evidence: Evidence, rivals: tuple[str, ...]) -> str:
+        horizons, sentences = self.windowing.horizons_min, ["Ranking of night windows by risk."]
+        for minutes in sorted({horizons[0], horizons[-1]}):
+            model = evidence.scores(self.name, "hypo", horizon_min=minutes)
+            others = {name: evidence.scores(name, "hypo", horizon_min=minutes) for name in rivals}
+            best = max(others, key=lambda name: others[name].value("roc_auc_in_range"))
+            sentences.append(
+                f"At {minutes} minutes its AUC is {model.text('roc_auc')} over all windows, and "
+                f"{model.text('roc_auc_in_range')} where glucose is not yet low; the best baseline "
+                f"there, {best}, has {others[best].text('roc_auc_in_range')}."
+            )
+        return " ".join(sentences)
+
+    def _opening(self, evidence: Evidence, chapter: Chapter) -> Page:
+        alarm = Text(
+            f"The alarm is the {self.alarm_min}-minute decision, and runs at night only, so a day "
+            "of false alarms is 24 hours of night. Its threshold gives the most sensitivity plus "
+            "specificity on the training patients' later nights. That suits the paper's tables; "
+            "because lows are rare, it also makes many false alarms."
+        )
+        table, *notes = alarm_verdict.verdict_blocks(evidence, chapter.rivals)
+        first, *later = self.windowing.horizons_min
+        spans = f"{first} to {later[-1]}" if later else first
+        ranking = self._ranking_verdict(evidence, chapter.rivals + BASELINES)
+        return Page(
+            chapter.title,
+            f"Will there be a night low within {spans} minutes?",
+            [*alarm_verdict.verdict(evidence), ranking],
+            {"Verdict": [table, alarm, *notes]},
+        )

@@ -1,0 +1,234 @@
+"""A declared model as a `Study`, like any of ours."""
+
+import logging
+import shutil
+from contextlib import AbstractContextManager, nullcontext
+from dataclasses import asdict, replace
+from functools import partial
+from pathlib import Path
+from typing import Any, Literal
+
+import numpy as np
+import pandas as pd
+from pydantic import Field
+
+from glyco_pipeline.errors import GlycoError, InputError
+from glyco_pipeline.prepare.channels import channels, lagged
+from glyco_pipeline.reports.alarm_sections import thresholds
+from glyco_pipeline.reports.blocks import Evidence, Text
+from glyco_pipeline.settings.sections import EVENTS, SLOT_MIN, Count, Horizons, Section
+from glyco_pipeline.store.atomic import read_json
+from glyco_pipeline.store.home import Home
+from glyco_pipeline.store.model_files import Part
+from glyco_pipeline.store.warehouse import Cohort
+from glyco_pipeline.studies.base import Study
+from glyco_pipeline.tasks.alarm import CalibratedAlarmTask
+from glyco_pipeline.tasks.base import Chapter, Task
+from glyco_pipeline.tasks.cross_fitting import CrossFitted, ScoredAlarm, ScoredForecast
+from glyco_pipeline.tasks.forecast import ForecastTask
+from glyco_pipeline.user_models import trust
+from glyco_pipeline.user_models.learners import LEARNERS, Learner, learner_for
+from glyco_pipeline.user_models.source import Code, Source, import_source
+
+_CODE = "code"  # the folder in which a model keeps a copy of its source
+log = logging.getLogger(__name__)
+
+
+class Declared(Section):
+    """The keywords of `glyco.Alarm` or `glyco.Forecast`, and a digest of the code behind them."""
+
+    kind: Literal["alarm", "forecast"]
+    digest: str
+    has_features: bool
+    history_min: int = Field(ge=SLOT_MIN, le=24 * 60, multiple_of=SLOT_MIN)
+    inputs: list[Literal["insulin", "meals", "clock"]]
+    members: int = Field(ge=2, le=20)
+    max_rows: int | None = Field(ge=100)
+    epochs: Count
+    batch_size: Count
+
+
+class DeclaredAlarm(Declared):
+    notice_min: int = Field(ge=5, le=35, multiple_of=SLOT_MIN)
+    false_alarms_per_day: float | None = Field(gt=0)
+
+
+class DeclaredForecast(Declared):
+    horizons_min: Horizons
+    interval_level: float = Field(gt=0, lt=1)
+
+
+class UserModel(CrossFitted):
+    """One learner for each member, and for each event or horizon."""
+
+    home: Home
+    source: Source | None  # None for a stored version, which can be applied but not trained
+
+    def __init__(self, *arguments: Any) -> None:
+        super().__init__(*arguments)
+        self.learners: dict[str, Learner] = {}
+        self.code: Code | None = None
+
+    def _running(self, doing: str) -> AbstractContextManager[None]:
+        return self.code.running(doing) if self.code else nullcontext()
+
+    def _names(self, member: int) -> list[str]:
+        is_alarm = self.settings.kind == "alarm"
+        outputs = EVENTS if is_alarm else [f"{at}_min" for at in self.settings.horizons_min]
+        return [f"{output}_member_{member}" for output in outputs]
+
+    def _channels(self, patient: Cohort, slots: pd.DataFrame) -> pd.DataFrame:
+        doses = patient.table("doses") if self.extra_tables else None
+        columns = channels(slots, doses, self.settings.inputs)
+        if not (self.code and (features := self.code.declaration.features)):
+            return columns
+        with self._running("computing its features"):
+            made = pd.DataFrame(features(columns.copy()))
+            if len(made) != len(columns):
+                raise GlycoError(f"features gave {len(made):,} rows for {len(columns):,} slots")
+            return columns.join(made.astype(float).set_axis(columns.index).add_prefix("feature "))
+
+    def inputs(self, patient: Cohort) -> pd.DataFrame:
+        slots = patient.table("slots")
+        return self._channels(patient, slots)[slots["observed_mg_dl"].notna().to_numpy()]
+
+    def slot_inputs(self, patient: Cohort, slots: pd.DataFrame) -> np.ndarray:
+        values = self._channels(patient, slots).to_numpy(np.float32)
+        return lagged(values, self.settings.history_min // SLOT_MIN)
+
+    def _learner(self, kind: type[Learner]) -> Learner:
+        with_history = (
+            1 + 2 * ("insulin" in self.settings.inputs) + ("meals" in self.settings.inputs)
+        )
+        return kind(self.settings.kind == "alarm", with_history)
+
+    def fit(self, cohort: Cohort) -> list[dict[str, Any]]:
+        assert self.source
+        self.code = trusted_code(self.home, self.source)
+        if self.code.digest != self.settings.digest:
+            raise GlycoError(
+                f"{self.source} was edited since the run began; run the pipeline again"
+            )
+        summary = super().fit(cohort)
+        self.parts["training"].info["source"] = asdict(self.source)
+        return summary
+
+    def fit_member(self, member: int, inputs: np.ndarray, targets: np.ndarray) -> None:
+        assert self.code
+        for at, (name, target) in enumerate(zip(self._names(member), targets.T, strict=True)):
+            is_known = ~np.isnan(target)
+            if len(np.unique(target[is_known])) < (2 if self.settings.kind == "alarm" else 1):
+                continue  # nothing to learn from, so it will give zeros
+            with self._running("training it"):
+                learner = self._learner(learner_for(self.code.declaration.estimator))
+                learner.fit(
+                    self.code, inputs[is_known], target[is_known], [self.task.seed, member, at]
+                )
+            self.learners[name], self.parts[name] = (
+                learner,
+                Part({"learner": learner.kind}, learner.arrays),
+            )
+
+    def apply_member(self, member: int, inputs: np.ndarray) -> np.ndarray:
+        learners = map(self.learners.get, self._names(member))
+        with self._running("applying it"):
+            columns = [each.predict(inputs) if each else np.zeros(len(inputs)) for each in learners]
+        return np.column_stack(columns)
+
+    def save(self, folder: Path) -> None:
+        """With a copy of its source, so that a later edit cannot change what it predicts."""
+        assert self.code
+        super().save(folder)
+        with self._running("storing it"):
+            for name, learner in self.learners.items():
+                learner.save(folder / name)
+        root = self.code.source.folder or ""
+        for path in self.code.files if root else ():
+            (copy := folder / _CODE / path.relative_to(root)).parent.mkdir(
+                parents=True, exist_ok=True
+            )
+            shutil.copyfile(path, copy)
+
+    def _stored_code(self, folder: Path) -> Code:
+        source = Source(**self.parts["training"].info["source"])
+        place = folder / _CODE if source.folder else source
+        if self.code is None:
+            if not trust.is_granted(self.home, source):
+                raise InputError(
+                    f"{self.task.name} needs code of its own, which you have not asked to run "
+                    f"here. Read {place}, then add --trust-code"
+                )
+            copy = replace(source, folder=str(folder / _CODE)) if source.folder else source
+            self.code = import_source(copy)
+            if not source.folder and self.code.digest != self.settings.digest:
+                log.warning("%s has changed since %s was trained", source, self.task.name)
+        return self.code
+
+    def load(self, folder: Path) -> None:
+        super().load(folder)
+        if self.settings.has_features:
+            self._stored_code(folder)
+        for name, part in self.parts.items():
+            if "learner" in part.info:
+                self.learners[name] = learner = self._learner(LEARNERS[part.info["learner"]])
+                learner.arrays = part.arrays
+                learner.load(folder / name, partial(self._stored_code, folder))
+
+
+def trusted_code(home: Home, source: Source) -> Code:
+    if not trust.is_granted(home, source):
+        raise InputError(
+            f"it would run {source}, which you have not asked to run in this home. Read that "
+            f"file, then give it to `glyco run` with --model"
+        )
+    return import_source(source)
+
+
+def trust_stored_code(home: Home, folder: Path) -> None:
+    """For `--trust-code`. A model that has no code of its own needs none."""
+    if (path := folder / "training.json").exists() and "source" in (info := read_json(path)):
+        trust.grant(home, Source(**info["source"]))
+
+
+def _chapter(task: Task, evidence: Evidence) -> Chapter:
+    settings = task.settings
+    seen = ["glucose", *settings.inputs, *["features of its own"] * settings.has_features]
+    method = (
+        f"A model of your own, which sees {settings.history_min} minutes of: {', '.join(seen)}. "
+        f"Each fold trains {settings.members} copies, each without some of its training patients, "
+        "and averages them. What they made of those patients gave the "
+        + ("calibration and thresholds" if settings.kind == "alarm" else "intervals")
+        + ". No prediction comes from a model that had seen its patient."
+    )
+    sections = (
+        {"Thresholds and probabilities": thresholds(evidence)} if settings.kind == "alarm" else {}
+    )
+    return Chapter(f"The {settings.kind} {task.name}", [Text(method)], sections)
+
+
+_KINDS: dict[str, tuple[type[Task], type[CrossFitted], type[Declared], str]] = {
+    "alarm": (CalibratedAlarmTask, ScoredAlarm, DeclaredAlarm, "Will a low or a high begin soon?"),
+    "forecast": (ForecastTask, ScoredForecast, DeclaredForecast, "What will glucose be?"),
+}
+
+
+def settings_class(kind: str) -> Any:
+    return _KINDS[kind][2]
+
+
+def user_study(home: Home, name: str, declared: dict[str, Any], source: Source | None) -> Study:
+    """From what was noted of the model. None of the user's code runs."""
+    task, base, settings, question = _KINDS[declared["kind"]]
+    tables = ("doses",) if {"insulin", "meals"} & set(declared["inputs"]) else ()
+    traits = {"home": home, "source": source, "extra_tables": tables}
+    return Study(
+        name=name,
+        question=question,
+        task=task,
+        model=type(f"User{base.__name__}", (UserModel, base), traits),
+        chapter=_chapter,
+        settings=settings,
+        fixed=declared,
+        training_revision=1,
+        scoring_revision=1,
+    )
