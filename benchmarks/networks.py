@@ -21,25 +21,16 @@ import numpy as np
 from glyco_pipeline.models import training
 from glyco_pipeline.models.attention_lstm import AttentionLstm
 from glyco_pipeline.models.backend import keras, tf
-from glyco_pipeline.models.four_branch_lstm import FourBranchLstm, penalized_cross_entropy
 from glyco_pipeline.models.keras_network import unrolled
 from glyco_pipeline.models.multi_output_lstm import MultiOutputLstm
-from glyco_pipeline.models.multi_scale_lstm import MultiScaleLstm
 
 STEPS_AN_EPOCH = 48
-# The network, the shape of a row, the outputs, the batch size and the loss.
-NETWORKS: dict[str, tuple[Any, tuple[int, ...], int, int, Any]] = {
-    "day_night": (MultiOutputLstm(3, 6, 32, 16, 0.2), (6, 3), 6, 256, training.cross_entropy),
-    "night_attention": (
-        AttentionLstm(3, 10, 16, 16, 2, 0.2),
-        *((12, 3), 10, 256, training.cross_entropy),
-    ),
-    "forecast": (
-        MultiScaleLstm((7, 8, 8, 8) * 3, 3, 7, 32, (32, 16), (0.2, 0.1)),
-        *((8, 12, 3), 1, 256, training.root_mean_square),
-    ),
-    "bedtime": (FourBranchLstm((48, 24, 24, 24), 8), (48, 4), 1, 64, penalized_cross_entropy),
+BATCH = 256
+NETWORKS: dict[str, tuple[Any, int]] = {  # with the steps of a window
+    "day_night": (MultiOutputLstm(3, 6, 32, 16, 0.2), 6),
+    "night_attention": (AttentionLstm(3, 10, 16, 16, 2, 0.2), 12),
 }
+# Whether XLA compiles it, and whether its LSTMs are unrolled.
 KERAS_OPTIONS = {
     "xla_unrolled": (True, True),
     "xla": (True, False),
@@ -51,8 +42,7 @@ def keras_epoch(
     model: Any, samples: training.Samples, schedule: training.Schedule, **options: Any
 ) -> Callable[[], Any]:
     """Keras's own `fit`, for a model from `to_keras`. `options` are those of its `compile`."""
-    is_forecast = schedule.loss is training.root_mean_square
-    loss = "mse" if is_forecast else keras.losses.BinaryCrossentropy(from_logits=True)
+    loss = keras.losses.BinaryCrossentropy(from_logits=True)
     model.compile(keras.optimizers.Adam(schedule.learning_rate), loss, **options)
     return partial(model.fit, samples.inputs, samples.labels, schedule.batch_size, verbose=0)
 
@@ -64,13 +54,12 @@ def cpu_seconds(work: Callable[[], Any]) -> float:
 
 
 def compare(name: str, rounds: int) -> dict[str, Any]:
-    network, row_shape, outputs, batch, loss = NETWORKS[name]
-    rng, rows = np.random.default_rng(0), batch * STEPS_AN_EPOCH
-    labels = rng.integers(2, size=(rows, outputs)).astype(np.float32)
-    samples = training.Samples(rng.standard_normal((rows, *row_shape), "f"), labels, np.ones(rows))
-    schedule, weights = training.Schedule(0.001, batch, 1, loss=loss), network.initial_weights(rng)
-    if "dropout" in weights:
-        weights = network.initial_weights(rng, dropout=0.4, l2=0.001)
+    network, steps = NETWORKS[name]
+    rng, rows = np.random.default_rng(0), BATCH * STEPS_AN_EPOCH
+    inputs = rng.standard_normal((rows, steps, network.features), np.float32)
+    labels = rng.integers(2, size=(rows, network.horizons)).astype(np.float32)
+    samples = training.Samples(inputs, labels, np.ones(rows))
+    schedule, weights = training.Schedule(0.001, BATCH, 1), network.initial_weights(rng)
     sides = {"ours": partial(training.fit, network, samples, None, schedule, rng, weights)}
     keras_models = 1
     if isinstance(network, AttentionLstm):
@@ -78,7 +67,7 @@ def compare(name: str, rounds: int) -> dict[str, Any]:
         keras_models, network = network.horizons, replace(network, horizons=1)
         samples = replace(samples, labels=labels[:, :1])
     for side, (is_xla, is_unrolled) in KERAS_OPTIONS.items():
-        model = network.to_keras(weights, row_shape[0])
+        model = network.to_keras(weights, steps)
         sides[side] = keras_epoch(
             *(unrolled(model) if is_unrolled else model, samples, schedule),
             jit_compile=is_xla,

@@ -1,6 +1,7 @@
 """The network of Geetha and Shieh 2026: Conv1D, stacked LSTMs, attention and a sigmoid.
 
 Each horizon has a network of its own. They share no weight, and are stacked only for speed.
+`to_keras` gives the same function in stock layers, for the export and the tests.
 """
 
 from dataclasses import dataclass
@@ -89,6 +90,6 @@ class AttentionLstm:
                     weights, f"lstm{level}", horizon, states, return_sequences=True, **dropouts
                 )
             relevance = layers.stock_dense(weights, "attention", horizon, states)
-            context = layers.stock_attention(states, relevance)
+            context, _ = layers.stock_attention(states, relevance)
             logits.append(layers.stock_dense(weights, "output", horizon, context))
         return keras.Model(inputs, keras.ops.concatenate(logits, axis=1))

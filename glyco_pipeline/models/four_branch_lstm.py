@@ -12,7 +12,7 @@ from scipy.stats import truncnorm
 
 from glyco_pipeline.models import layers
 from glyco_pipeline.models.backend import keras, tf
-from glyco_pipeline.models.long_lstm import long_lstm
+from glyco_pipeline.models.keras_network import call_in_keras
 from glyco_pipeline.models.training import cross_entropy
 
 BRANCHES = 4
@@ -56,23 +56,25 @@ class FourBranchLstm:
     def noise_size(self, steps: int) -> int:
         return BRANCHES * self.units
 
-    def read_out(self, weights: dict[str, Any], inputs: Any) -> Any:
-        """From [batch, steps, branches], each input at the end of its steps.
+    def to_keras(self, weights: layers.Weights, steps: int) -> Any:
+        """The branches. From [batch, steps, branches], each input at the end of its steps.
 
         Gives [batch, branches, units + steps]: a branch's context vector, then its attention.
         """
-        steps = inputs.shape[1]
-        sequence = tf.transpose(inputs, [1, 2, 0])[:, :, None]
-        states = long_lstm(weights, "lstm", sequence, self.lengths)
-        relevance = tf.tanh(
-            tf.reduce_sum(states * weights["attention_kernel"], axis=2) + weights["attention_bias"]
-        )
-        is_real = np.arange(steps)[:, None] >= steps - np.array(self.lengths)
-        shares = tf.exp(relevance) * is_real[..., None].astype(np.float32)
-        shares /= tf.reduce_sum(shares, axis=0)
-        context = tf.reduce_sum(states * shares[:, :, None], axis=0)
-        context *= tf.stop_gradient(weights["is_used"])[:, None, None]
-        return tf.concat([tf.transpose(context, [2, 0, 1]), tf.transpose(shares)], axis=2)
+        inputs, branches = keras.Input((steps, BRANCHES)), []
+        for at, length in enumerate(self.lengths):
+            series = inputs[:, -length:, at : at + 1]
+            states = layers.stock_lstm(weights, "lstm", at, series, return_sequences=True)
+            relevance = layers.stock_dense(weights, "attention", at, states, "tanh")
+            context, shares = layers.stock_attention(states, relevance)
+            shares = keras.ops.pad(shares, [[0, 0], [steps - length, 0]])
+            branches.append(keras.ops.concatenate([context, shares], axis=1))
+        return keras.Model(inputs, keras.ops.stack(branches, axis=1))
+
+    def read_out(self, weights: dict[str, Any], inputs: Any) -> Any:
+        """The branches' output, with a context of zero in those that are not used."""
+        context, shares = tf.split(call_in_keras(self, weights, inputs), [self.units, -1], axis=2)
+        return tf.concat([context * tf.stop_gradient(weights["is_used"])[:, None], shares], axis=2)
 
     def logits(self, weights: dict[str, Any], inputs: Any, noise: Any = None) -> Any:
         context = self.read_out(weights, inputs)[..., : self.units]
@@ -81,22 +83,6 @@ class FourBranchLstm:
             rate = tf.stop_gradient(weights["dropout"])
             context *= layers.dropout_scale(tf.reshape(noise, context.shape), rate)
         return layers.dense(weights, "output", context)[0]
-
-    def to_keras(self, weights: layers.Weights, steps: int) -> Any:
-        """Its layer `context` is what dropout acts on."""
-        inputs, contexts = keras.Input((steps, BRANCHES)), []
-        for at, length in enumerate(self.lengths):
-            is_used = float(weights["is_used"][at])
-            penalty = keras.regularizers.L2(float(weights["l2"]) * is_used)
-            branch = inputs[:, -length:, at : at + 1]
-            states = layers.stock_lstm(
-                weights, "lstm", at, branch, return_sequences=True, kernel_regularizer=penalty
-            )
-            relevance = layers.stock_dense(weights, "attention", at, states, "tanh")
-            contexts.append(layers.stock_attention(states, relevance) * is_used)
-        context = keras.layers.Concatenate(name="context")(contexts)
-        context = keras.layers.Dropout(float(weights["dropout"]))(context)
-        return keras.Model(inputs, layers.stock_dense(weights, "output", 0, context))
 
 
 def penalized_cross_entropy(logits: Any, labels: Any, weighting: Any, weights: Any) -> Any:

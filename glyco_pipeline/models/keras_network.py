@@ -10,7 +10,7 @@ import random
 import threading
 from collections.abc import Callable
 from dataclasses import replace
-from functools import cached_property
+from functools import cache, cached_property
 from typing import Any
 
 import numpy as np
@@ -23,6 +23,7 @@ from glyco_pipeline.models.training import Curve, Samples, Schedule
 
 # Keras seeds new layers from Python's global generator, and layers keep notes while being traced.
 KERAS_LOCK = threading.RLock()
+SEED_SIZE = 2  # random 16-bit numbers that seed all dropout in a step
 _NAMING_KEYS = {"name", "keras_history", "input_layers", "output_layers"}
 _REARRANGING_OPS = {"Identity", "Reshape", "Squeeze", "ExpandDims", "StridedSlice", "ConcatV2"}
 _LEAST_PROBABILITY = 1e-7  # Keras's own
@@ -54,7 +55,7 @@ class KerasNetwork:
     @cached_property
     def _traced_output(self) -> Any:
         weights, rows = weights_of(self._model), tf.TensorSpec((2, *self._row_shape))
-        traced = tf.function(lambda inputs: self._call(weights, inputs)[0], autograph=False)
+        traced = tf.function(lambda inputs: self.call(weights, inputs)[0], autograph=False)
         return traced.get_concrete_function(rows).outputs[0]
 
     @property
@@ -70,14 +71,16 @@ class KerasNetwork:
         raise NotImplementedError("a Keras model brings its own: pass them as `start`")
 
     def noise_size(self, steps: int) -> int:
-        return 2 * len(self._seeds)
+        return SEED_SIZE
 
-    def _call(self, weights: dict[str, Any], inputs: Any, noise: Any = None) -> Any:
+    def call(self, weights: dict[str, Any], inputs: Any, noise: Any = None) -> Any:
+        """The output, the regularizers' penalty, and the new values of untrained weights."""
         model = self._model
         values = {id(variable): weights[key] for key, variable in self._variables.items()}
         if noise is not None:
-            for at, seed in enumerate(self._seeds):
-                values[id(seed)] = tf.cast(noise[2 * at : 2 * at + 2], seed.dtype)
+            high, low = tf.unstack(tf.cast(noise[:SEED_SIZE], tf.int64))
+            for at, seed in enumerate(self._seeds):  # each counts on from its second number
+                values[id(seed)] = tf.stack([high * 2**16 + low, at * 2**16])
         with KERAS_LOCK:
             outputs, updated, penalties = model.stateless_call(
                 [values[id(variable)] for variable in model.trainable_variables],
@@ -93,7 +96,7 @@ class KerasNetwork:
         return outputs[0], sum(tf.reduce_sum(penalty) for penalty in penalties), moved
 
     def training_pass(self, weights: dict[str, Any], inputs: Any, noise: Any) -> Any:
-        outputs, penalty, moved = self._call(weights, inputs, noise)
+        outputs, penalty, moved = self.call(weights, inputs, noise)
         if outputs.op.type == "Sigmoid":
             outputs = outputs.op.inputs[0]
         elif _is_probability(outputs):
@@ -161,6 +164,26 @@ def network_of(model: Any, row_shape: tuple[int, ...]) -> KerasNetwork:
         if key not in _networks:
             _networks[key] = KerasNetwork(model, row_shape)
         return _networks[key]
+
+
+@cache
+def _layers_of(network: Any, row_shape: tuple[int, ...]) -> tuple[KerasNetwork, dict[str, Any]]:
+    """With the stacked array and the copy in it that belong to each variable."""
+    with KERAS_LOCK, tf.init_scope():
+        model = network.to_keras(network.initial_weights(np.random.default_rng(0)), row_shape[0])
+    places = {}
+    for key, variable in _learned(model).items():
+        layer, copy = variable.path.split("/")[0].rsplit("_", 1)
+        places[key] = f"{layer}_{variable.name.removesuffix('_kernel')}", int(copy)
+    return KerasNetwork(model, row_shape), places
+
+
+def call_in_keras(network: Any, weights: dict[str, Any], inputs: Any, noise: Any = None) -> Any:
+    """The output of `network.to_keras`, for stacked weights that may be tensors under training."""
+    stock, places = _layers_of(network, tuple(inputs.shape[1:]))
+    copies = {name: tf.unstack(weights[name]) for name in dict(places.values())}
+    by_variable = {key: copies[name][copy] for key, (name, copy) in places.items()}
+    return stock.call(by_variable, inputs, noise)[0]
 
 
 def build_seeded(

@@ -1,8 +1,7 @@
-"""An LSTM whose copies are stacked along a leading axis and run as batched matrix products.
+"""Layers whose weights are plain arrays in Keras's layout, with copies stacked on a leading axis.
 
-Weights are plain arrays in Keras's layout, and start from Keras's defaults. Each network made of
-these has a method `to_keras`, which gives the same function in stock layers, for the export and
-the tests. docs/speed.md shows why they do not train that way.
+`dense` and `lstm` run all copies as batched matrix products, for the networks that this makes much
+quicker to train (docs/speed.md). The `stock_` functions put one copy into a layer of Keras.
 """
 
 from typing import Any
@@ -101,17 +100,21 @@ def stock_dense(
 ) -> Any:
     """Keras's Dense layer, holding one copy of ours, applied to a Keras tensor."""
     arrays = [weights[key][copy] for key in (f"{layer}_kernel", f"{layer}_bias") if key in weights]
-    stock = keras.layers.Dense(arrays[0].shape[1], activation, use_bias=len(arrays) == 2)
+    stock = keras.layers.Dense(
+        arrays[0].shape[1], activation, len(arrays) == 2, name=f"{layer}_{copy}"
+    )
     return _apply_stock(stock, inputs, arrays)
 
 
 def stock_lstm(weights: Weights, layer: str, copy: int, inputs: Any, **options: Any) -> Any:
     """The same for Keras's LSTM."""
     arrays = [weights[f"{layer}_{part}"][copy] for part in ("kernel", "recurrent", "bias")]
-    return _apply_stock(keras.layers.LSTM(len(arrays[1]), **options), inputs, arrays)
+    return _apply_stock(
+        keras.layers.LSTM(len(arrays[1]), name=f"{layer}_{copy}", **options), inputs, arrays
+    )
 
 
-def stock_attention(states: Any, relevance: Any) -> Any:
-    """The mean of [batch, steps, units], weighted by the softmax of [batch, steps, 1]."""
+def stock_attention(states: Any, relevance: Any) -> tuple[Any, Any]:
+    """The mean of [batch, steps, units], weighted by the softmax of [batch, steps, 1], and that."""
     shares = keras.layers.Softmax()(keras.layers.Flatten()(relevance))
-    return keras.ops.sum(states * keras.ops.expand_dims(shares, -1), axis=1)
+    return keras.ops.sum(states * keras.ops.expand_dims(shares, -1), axis=1), shares

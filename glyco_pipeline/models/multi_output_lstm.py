@@ -1,6 +1,7 @@
 """The network of Mansour et al. 2025: one shared LSTM, then two LSTMs and a softmax a horizon.
 
-The heads are stacked only for speed.
+The heads are stacked only for speed. `to_keras` gives the same function in stock layers, for the
+export and the tests.
 """
 
 from dataclasses import dataclass

@@ -12,8 +12,8 @@ from typing import Any
 import numpy as np
 
 from glyco_pipeline.models import layers
-from glyco_pipeline.models.backend import keras, tf
-from glyco_pipeline.models.long_lstm import long_lstm
+from glyco_pipeline.models.backend import keras
+from glyco_pipeline.models.keras_network import SEED_SIZE, call_in_keras
 
 VARIABLES, SCALES = 4, 3
 
@@ -42,25 +42,13 @@ class MultiScaleLstm:
         )
 
     def noise_size(self, steps: int) -> int:
-        return sum(self.dense_units)
+        return SEED_SIZE
 
     def logits(self, weights: dict[str, Any], inputs: Any, noise: Any = None) -> Any:
-        """From [batch, steps, windows, features], each window at the end of its steps."""
-        batch = inputs.shape[0]
-        windows = tf.transpose(inputs, [1, 2, 3, 0])
-        summaries = long_lstm(weights, "window", windows, self.lengths)[-1]
-        by_scale = tf.reshape(summaries, [SCALES, VARIABLES, -1, batch])
-        joined = tf.reshape(long_lstm(weights, "scales", by_scale), [SCALES, 1, -1, batch])
-        values = tf.transpose(long_lstm(weights, "fusion", joined)[-1], [0, 2, 1])
-        if noise is not None:
-            noises = tf.split(tf.reshape(noise, [batch, -1]), self.dense_units, axis=1)
-        for level, rate in enumerate(self.dropouts):
-            values = tf.nn.relu(layers.dense(weights, f"dense{level}", values))
-            if noise is not None:
-                values *= layers.dropout_scale(noises[level], rate)
-        return layers.dense(weights, f"dense{len(self.dense_units)}", values)[0]
+        return call_in_keras(self, weights, inputs, noise)
 
     def to_keras(self, weights: layers.Weights, steps: int) -> Any:
+        """From [batch, steps, windows, features], each window at the end of its steps."""
         inputs = keras.Input((steps, len(self.lengths), self.features))
         summaries = [
             layers.stock_lstm(weights, "window", at, inputs[:, -length:, at])

@@ -1,16 +1,13 @@
-"""Hand-written networks against themselves in stock Keras layers: outputs, loss and gradients."""
+"""The attention LSTM against stock Keras, and the two in Keras against an earlier release's own."""
 
 import numpy as np
 import pytest
 
-from glyco_pipeline.models import training
 from glyco_pipeline.models.attention_lstm import AttentionLstm
 from glyco_pipeline.models.backend import keras, tf
 from glyco_pipeline.models.four_branch_lstm import FourBranchLstm, penalized_cross_entropy
 from glyco_pipeline.models.multi_scale_lstm import MultiScaleLstm
 from glyco_pipeline.studies.bedtime import Bedtime, apply_network
-
-ONES = np.ones(5, np.float32)
 
 
 def shaken(weights, rng):
@@ -21,38 +18,12 @@ def shaken(weights, rng):
     }
 
 
-def assert_same(network, weights, inputs, labels, our_loss, keras_loss):
-    stock = network.to_keras(weights, inputs.shape[1])
-    tensors = {key: tf.constant(value) for key, value in weights.items()}
-    with tf.GradientTape(persistent=True) as tape:
-        tape.watch(tensors)
-        outputs, expected = network.logits(tensors, inputs), stock(inputs)
-        loss = our_loss(outputs, labels, ONES, tensors)
-        stock_loss = keras_loss(labels, expected) + sum(stock.losses)
-    np.testing.assert_allclose(outputs, expected, atol=1e-5)
-    assert float(loss) == pytest.approx(float(stock_loss), rel=1e-5)
-    ours = tape.gradient(loss, tensors)
-    # Loaded as if they were weights, our gradients fall into Keras's order.
-    slopes = {key: slope.numpy() for key, slope in ours.items() if slope is not None}
-    in_order = network.to_keras(weights | slopes, inputs.shape[1]).get_weights()
-    theirs = tape.gradient(stock_loss, stock.trainable_variables)
-    assert sum(slope.size for slope in slopes.values()) == stock.count_params()
-    for our_slope, their_slope in zip(in_order, theirs, strict=True):
-        np.testing.assert_allclose(our_slope, their_slope, atol=1e-5)
-    return ours
-
-
-def cross_entropy(labels, logits):
-    return labels.shape[1] * keras.losses.BinaryCrossentropy(from_logits=True)(labels, logits)
-
-
 def test_the_attention_lstm():
     rng, network = np.random.default_rng(0), AttentionLstm(2, 2, 4, 3, depth=2, dropout=0.2)
     inputs = rng.normal(size=(5, 4, 2)).astype(np.float32)
-    labels = rng.integers(2, size=(5, 2)).astype(np.float32)
     weights = shaken(network.initial_weights(rng), rng)
-    assert_same(network, weights, inputs, labels, training.cross_entropy, cross_entropy)
     stock = network.to_keras(weights, 4)
+    np.testing.assert_allclose(network.logits(weights, inputs), stock(inputs), atol=1e-6)
     shares = [layer.output for layer in stock.layers if isinstance(layer, keras.layers.Softmax)]
     expected = np.stack(keras.Model(stock.input, shares)(inputs), axis=1)
     np.testing.assert_allclose(network.attention(weights, inputs), expected, atol=1e-6)
@@ -62,13 +33,11 @@ def test_the_multi_scale_lstm():
     rng, lengths = np.random.default_rng(0), (2, 4, 4, 3, 2, 3, 3, 2, 2, 1, 1, 1)
     network = MultiScaleLstm(lengths, 2, 3, 4, (5, 3), (0.2, 0.1))
     inputs = rng.normal(size=(5, 4, 12, 2)).astype(np.float32)
-    labels = rng.normal(size=(5, 1)).astype(np.float32)
-
-    def rmse(labels, outputs):
-        return tf.sqrt(keras.losses.MeanSquaredError()(labels, outputs))
-
     weights = shaken(network.initial_weights(rng), rng)
-    assert_same(network, weights, inputs, labels, training.root_mean_square, rmse)
+    expected = [-0.287086, -0.28465, -0.281369, -0.285458, -0.287214]  # from b7e275e's own LSTM
+    np.testing.assert_allclose(network.logits(weights, inputs)[:, 0], expected, atol=2e-6)
+    noise = rng.integers(2**16, size=5 * network.noise_size(4)).astype(np.uint16)
+    assert not np.allclose(network.logits(weights, inputs, noise)[:, 0], expected, atol=1e-3)
 
 
 def test_the_four_branch_lstm_with_one_input_ablated():
@@ -76,7 +45,16 @@ def test_the_four_branch_lstm_with_one_input_ablated():
     inputs = rng.normal(size=(5, 4, 4)).astype(np.float32)
     labels = np.array([[0], [1], [1], [0], [1]], np.float32)
     weights = shaken(network.initial_weights(rng, "he_normal", 0.4, 0.1, (1, 1, 1, 0)), rng)
-    slopes = assert_same(network, weights, inputs, labels, penalized_cross_entropy, cross_entropy)
+    tensors = {key: tf.constant(value) for key, value in weights.items()}
+    with tf.GradientTape() as tape:
+        tape.watch(tensors)
+        logits = network.logits(tensors, inputs)
+        loss = penalized_cross_entropy(logits, labels, np.ones(5, np.float32), tensors)
+    expected = [-0.256307, -0.300339, 0.273288, -0.275132, 0.078117]  # from b7e275e's own LSTM
+    np.testing.assert_allclose(logits[:, 0], expected, atol=2e-6)
+    assert float(loss) == pytest.approx(8.659714, rel=1e-5)
+    slopes = tape.gradient(loss, tensors)
+    assert np.all(np.any(slopes["lstm_recurrent"][:3], axis=(1, 2)))
     assert not np.any(slopes["lstm_kernel"][3])
     assert [slopes[key] for key in ("dropout", "l2", "is_used")] == [None] * 3
 
