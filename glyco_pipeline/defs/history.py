@@ -22,7 +22,8 @@ from glyco_pipeline.store.home import Home
 
 DATA_VERSION_TAG = "dagster/data_version"
 PARTITION_TAG = "dagster/partition"
-LAUNCH_TAG = "glyco/launch"  # the run's own id, if the driver launched it
+# The run's own id, if the driver launched it. The prefix hides the tag in the UI.
+LAUNCH_TAG = ".dagster/glyco_launch"
 _START_UP_SECONDS = 120
 _OWNER_KEY = "glyco/home"
 

@@ -98,8 +98,9 @@ def test_from_an_empty_home_to_the_report_by_clicks(empty_site, browser):
         page.goto(f"{url}/locations/glyco_pipeline/jobs/build_warehouse/runs")
         page.get_by_role("link", name="View", exact=True).first.click()
         page.wait_for_url(re.compile("/runs/[0-9a-f-]{36}"))
-        page.goto(f"{page.url.partition('?')[0]}?logs=query:Launched")  # it is the log's first line
-        expect(page.get_by_text("Launched by run_pipeline.")).to_be_visible()
+        page.goto(f"{page.url.partition('?')[0]}?logs=Launched")  # only lines in view are drawn
+        page.get_by_role("row", name="parent_run").get_by_role("link").click()
+        expect(page.get_by_role("link", name="_start_here").first).to_be_visible()
 
         page.goto(f"{url}/assets/windows")
         page.get_by_role("button", name="Materialize").first.click()
