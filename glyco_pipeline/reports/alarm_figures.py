@@ -19,9 +19,11 @@ from glyco_pipeline.reports.plotting import (
     ORANGE,
     RED,
     as_png,
+    glucose_ticks,
     model_colour,
     new_figure,
 )
+from glyco_pipeline.reports.units import GlucoseUnit
 from glyco_pipeline.scoring.baselines import BASELINES
 from glyco_pipeline.settings.sections import EVENTS, SLOT_MIN, Preparation
 
@@ -118,6 +120,7 @@ def trace(
     alarms: pd.DataFrame,
     names: list[tuple[str, str]],
     preparation: Preparation,
+    unit: GlucoseUnit,
 ) -> Figure:
     """Glucose above; below it one lane of alarms for each model and event."""
     figure = new_figure(3.9)
@@ -136,7 +139,8 @@ def trace(
         slots["time"], slots["observed_mg_dl"].where(slots["is_kept"]), ".-", c=INK, ms=1.5, lw=0.9
     )
     glucose.plot(slots["time"], slots["observed_mg_dl"].mask(slots["is_kept"]), ".", c=GREY, ms=1.5)
-    glucose.set(ylabel="mg/dL", xlim=(slots["time"].iloc[0], slots["time"].iloc[-1]))
+    glucose_ticks(glucose.yaxis, unit)
+    glucose.set(ylabel=unit.name, xlim=(slots["time"].iloc[0], slots["time"].iloc[-1]))
 
     for lane, (model, event) in enumerate(names):
         own = alarms[(alarms["model"] == model) & (alarms["event"] == event)]

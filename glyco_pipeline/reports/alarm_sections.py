@@ -51,7 +51,8 @@ def against_trend(evidence: Evidence) -> list[Block]:
         Table("Read off those curves, and so chosen with hindsight.", at_same_rate),
         Table("By day and by night. A day is 24 hours of that period.", by_period, label_columns=3),
         Table(
-            f"Lows that went on below {SEVERE_MG_DL} mg/dL. Notice is counted to the low's start.",
+            f"Lows that went on below {evidence.unit.text(SEVERE_MG_DL)}. Notice is counted to "
+            "the low's start.",
             severe,
             key="severe_lows",
         ),
@@ -208,6 +209,7 @@ def traces(evidence: Evidence) -> list[Block]:
             alarms[alarms["patient_id"] == patient],
             lanes,
             evidence.cohort.preparation,
+            evidence.unit,
         )
         figure = Figure(f"Glucose, episodes and alarms from {start:%Y-%m-%d}.", picture)
         blocks.append(Folded(f"Patient {patient}", [figure], is_open=len(blocks) <= 2))

@@ -101,9 +101,11 @@ def _f1_cells(scores: Scores) -> dict[str, str]:
 
 
 def verdict_blocks(evidence: Evidence, rivals: tuple[str, ...] = ()) -> list[Block]:
-    rules, limits = evidence.scoring, evidence.cohort.preparation
+    rules, limits, unit = evidence.scoring, evidence.cohort.preparation, evidence.unit
     least, most = rules.min_lead_slots * SLOT_MIN, rules.max_lead_slots * SLOT_MIN
-    high = f", and a high as long above {limits.hyper_mg_dl}" * ("hyper" in evidence.events)
+    beyond = f"below {unit.text(limits.hypo_mg_dl)}"
+    if "hyper" in evidence.events:
+        beyond += f", and a high as long above {unit.number(limits.hyper_mg_dl)}"
     counts, f1, paired = [], [], []
     for event in evidence.events:
         for model in compared_models(evidence, rivals):
@@ -130,8 +132,8 @@ def verdict_blocks(evidence: Evidence, rivals: tuple[str, ...] = ()) -> list[Blo
             "The model minus each rule, with paired intervals.", paired, 3, key="gain_over_trend"
         ),
         Text(
-            f"A low is {rules.run_slots * SLOT_MIN} minutes or more below {limits.hypo_mg_dl} "
-            f"mg/dL{high}. The trend rule sounds when the last 15 minutes' change, repeated, would "
+            f"A low is {rules.run_slots * SLOT_MIN} minutes or more {beyond}. "
+            "The trend rule sounds when the last 15 minutes' change, repeated, would "
             "cross the limit; trend_tuned has its span, projection and margin chosen on other "
             "patients. The threshold rule waits for the crossing, so it can never warn. An alarm "
             "is better only if it is clearly ahead on one count and clearly behind on none."

@@ -6,7 +6,17 @@ from matplotlib.figure import Figure
 
 from glyco_pipeline.prepare.night_windows import NightWindowing
 from glyco_pipeline.reports.blocks import Evidence
-from glyco_pipeline.reports.plotting import BLUE, GREY, INK, RED, as_png, model_colour, new_figure
+from glyco_pipeline.reports.plotting import (
+    BLUE,
+    GREY,
+    INK,
+    RED,
+    as_png,
+    glucose_ticks,
+    model_colour,
+    new_figure,
+)
+from glyco_pipeline.reports.units import GlucoseUnit
 from glyco_pipeline.settings.sections import SLOT_MIN
 
 
@@ -58,7 +68,7 @@ def mean_attention(rows: pd.DataFrame, windowing: NightWindowing) -> Figure:
 
 
 @as_png
-def attention_examples(rows: pd.DataFrame, windowing: NightWindowing) -> Figure:
+def attention_examples(rows: pd.DataFrame, windowing: NightWindowing, unit: GlucoseUnit) -> Figure:
     """Of each outcome, the window with the median probability, so that none is hand-picked."""
     figure, minutes = new_figure(2.8), windowing.horizons_min[0]
     rows = rows[rows["is_in_range"] & (rows[windowing.inputs] > 0).all(axis=1)]
@@ -85,5 +95,6 @@ def attention_examples(rows: pd.DataFrame, windowing: NightWindowing) -> Figure:
         axis.plot(-SLOT_MIN * np.arange(len(glucose)), glucose, ".-", c=INK)
         axis.axhline(windowing.limit_mg_dl, c=RED, lw=0.8, ls="--")
         chance = example[f"probability_{minutes}_min"].iloc[0]
-        axis.set(title=f"{title}, p = {chance:.2g}", xlabel="Minutes", ylabel="mg/dL")
+        axis.set(title=f"{title}, p = {chance:.2g}", xlabel="Minutes", ylabel=unit.name)
+        glucose_ticks(axis.yaxis, unit)
     return figure

@@ -7,12 +7,22 @@ import pandas as pd
 from matplotlib.figure import Figure
 from sklearn.metrics import roc_curve
 
-from glyco_pipeline.reports.plotting import BLUE, GREY, INK, RED, as_png, model_colour, new_figure
+from glyco_pipeline.reports.plotting import (
+    BLUE,
+    GREY,
+    INK,
+    RED,
+    as_png,
+    glucose_ticks,
+    model_colour,
+    new_figure,
+)
+from glyco_pipeline.reports.units import GlucoseUnit
 from glyco_pipeline.settings.sections import SLOT_MIN
 from glyco_pipeline.store.model_files import Arrays
 
 _TITLES = {
-    "cgm": "CGM, mg/dL",
+    "cgm": "CGM, {unit}",
     "rai": "Rai, pmol/kg/min",
     "ra": "Ra, mg/kg/min",
     "glut4": "GLUT4, %",
@@ -88,7 +98,10 @@ def attention_maps(rows: pd.DataFrame, inputs: Sequence[str], step_min: int) -> 
 
 @as_png
 def examples(
-    cases: dict[str, tuple[pd.DataFrame, Arrays] | None], inputs: Sequence[str], step_min: int
+    cases: dict[str, tuple[pd.DataFrame, Arrays] | None],
+    inputs: Sequence[str],
+    step_min: int,
+    unit: GlucoseUnit,
 ) -> Figure:
     """For each outcome, one night's row and its inputs."""
     figure = new_figure(1.9 * len(cases))
@@ -101,7 +114,7 @@ def examples(
         night = row.iloc[0]
         panel.suptitle(
             f"{title}: risk {night['probability']:.2f} ± {night['probability_sd']:.2f}, threshold "
-            f"{night['threshold']:.2f}; the night's lowest was {night['lowest_mg_dl']:.0f} mg/dL",
+            f"{night['threshold']:.2f}; the night's lowest was {unit.text(night['lowest_mg_dl'])}",
             x=0.01,
             ha="left",
             size=10,
@@ -114,5 +127,7 @@ def examples(
             bars.fill_between(hours, shares, step="mid", color=BLUE, alpha=0.25, lw=0)
             bars.set(ylim=(0, max(3, shares.max())), yticks=[])
             axis.plot(_hours(name, len(values), SLOT_MIN), values, c=INK, lw=1)
-            axis.set(ylabel=_TITLES[name], xlabel=_AXIS)
+            axis.set(ylabel=_TITLES[name].format(unit=unit), xlabel=_AXIS)
+            if name == "cgm":
+                glucose_ticks(axis.yaxis, unit)
     return figure

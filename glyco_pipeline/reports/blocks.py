@@ -8,8 +8,8 @@ import pandas as pd
 
 from glyco_pipeline.readers.files import POOLED_ID
 from glyco_pipeline.reports.drawings import Drawing
-from glyco_pipeline.reports.units import UNDEFINED
-from glyco_pipeline.settings.sections import EVENTS, Scoring
+from glyco_pipeline.reports.units import UNDEFINED, GlucoseUnit
+from glyco_pipeline.settings.sections import EVENTS, Reports, Scoring
 from glyco_pipeline.store.warehouse import Cohort
 
 DISCLAIMER = "Research software, not a medical device. Do not use it to make treatment decisions."
@@ -31,6 +31,10 @@ class Evidence:
     set_aside: list[str]
     lacking_streams: dict[str, str]  # patients whom this study alone leaves out, and why
     made: str
+
+    @property
+    def unit(self) -> GlucoseUnit:
+        return GlucoseUnit(Reports(**self.settings.get("reports", {})).glucose_unit)
 
     @cached_property
     def _metrics(self) -> dict[Any, pd.DataFrame]:

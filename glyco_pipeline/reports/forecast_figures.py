@@ -5,7 +5,16 @@ import pandas as pd
 from matplotlib.figure import Figure
 
 from glyco_pipeline.prepare.grid import SLOT
-from glyco_pipeline.reports.plotting import BLUE, INK, ORANGE, RED, as_png, new_figure
+from glyco_pipeline.reports.plotting import (
+    BLUE,
+    INK,
+    ORANGE,
+    RED,
+    as_png,
+    glucose_ticks,
+    new_figure,
+)
+from glyco_pipeline.reports.units import GlucoseUnit
 from glyco_pipeline.scoring.error_grids import CLARKE_LINES, PARKES_ABOVE, PARKES_BELOW
 
 _SHOWN = pd.Timedelta(hours=36)
@@ -24,7 +33,7 @@ _GRIDS = {
 
 
 @as_png
-def traces(pairs: pd.DataFrame, titles: dict[str, str]) -> Figure:
+def traces(pairs: pd.DataFrame, titles: dict[str, str], unit: GlucoseUnit) -> Figure:
     """The first hours of each named patient, at one horizon."""
     figure = new_figure(0.6 + 2 * len(titles))
     axes = figure.subplots(len(titles), squeeze=False, sharex=True)[:, 0]
@@ -42,14 +51,15 @@ def traces(pairs: pd.DataFrame, titles: dict[str, str]) -> Figure:
         if "method" in rows:
             fallback = rows["forecast_mg_dl"].where(rows["method"] != "network")
             axis.plot(hours, fallback, "o", c=ORANGE, ms=3, label="fallback")
-        axis.set(title=f"{title}: {patient[:40]}", ylabel="mg/dL")
+        axis.set(title=f"{title}: {patient[:40]}", ylabel=unit.name)
+        glucose_ticks(axis.yaxis, unit)
     axes[-1].set_xlabel("Hours from the first scored day's midnight")
     figure.legend(*axes[0].get_legend_handles_labels(), loc="outside lower center", ncols=4)
     return figure
 
 
 @as_png
-def error_grids(pairs: pd.DataFrame) -> Figure:
+def error_grids(pairs: pd.DataFrame, unit: GlucoseUnit) -> Figure:
     by_horizon = list(pairs.groupby("horizon_min"))
     figure = new_figure(4.3 * len(by_horizon))
     axes = figure.subplots(len(by_horizon), 2, squeeze=False)
@@ -66,5 +76,7 @@ def error_grids(pairs: pd.DataFrame) -> Figure:
                 for place in places:
                     axis.text(*place, letter, c=RED, size=11, ha="center", va="center")
             axis.set(title=f"{name}, {minutes} min", xlim=(0, 400), ylim=(0, 400), aspect=1)
-            axis.set(xlabel="Reading, mg/dL", ylabel="Forecast, mg/dL")
+            axis.set(xlabel=f"Reading, {unit}", ylabel=f"Forecast, {unit}")
+            glucose_ticks(axis.xaxis, unit)
+            glucose_ticks(axis.yaxis, unit)
     return figure

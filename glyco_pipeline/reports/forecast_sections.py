@@ -5,6 +5,7 @@ import pandas as pd
 from glyco_pipeline.readers.files import POOLED_ID
 from glyco_pipeline.reports import forecast_figures
 from glyco_pipeline.reports.blocks import Block, Evidence, Figure, Scores, Table, Text, number
+from glyco_pipeline.reports.units import GlucoseUnit
 from glyco_pipeline.scoring.comparison import LEAST_PATIENTS_FOR_A_CLAIM
 from glyco_pipeline.scoring.error_grids import ZONES
 from glyco_pipeline.scoring.forecast_errors import BASELINES, EVENT, MEAN
@@ -12,8 +13,15 @@ from glyco_pipeline.scoring.forecast_errors import BASELINES, EVENT, MEAN
 _BASELINE_NAMES = {"persistence": "the last reading", "ridge": "ridge regression"}
 
 
+def in_unit(rows: pd.DataFrame, unit: GlucoseUnit) -> Scores:
+    """From rows of metrics.csv, with the errors in the reader's unit."""
+    is_error = rows["metric"].isin(["rmse", "mae", "rmse" + MEAN, "mae" + MEAN])
+    numbers = rows[["value", "ci_low", "ci_high"]]
+    return Scores(rows.assign(**numbers.mask(is_error, unit.convert(numbers), axis=0)))
+
+
 def scores_at(evidence: Evidence, model: str, minutes: int, period: str = "all") -> Scores:
-    return evidence.scores(model, EVENT, period, "all", minutes)
+    return in_unit(evidence.scores(model, EVENT, period, "all", minutes).rows, evidence.unit)
 
 
 def _baselines(evidence: Evidence) -> list[str]:
@@ -38,11 +46,11 @@ def ratio_verdict(scores: Scores, rival: str, patients: int) -> str:
 
 
 def verdict(evidence: Evidence, pairs: pd.DataFrame, interval_level: float | None) -> list[str]:
-    baselines, sentences = _baselines(evidence), []
+    baselines, sentences, style = _baselines(evidence), [], evidence.unit.style(1)
     for minutes in sorted(pairs["horizon_min"].unique()):
         scores = scores_at(evidence, evidence.study, minutes)
         others = " and ".join(
-            f"{scores_at(evidence, name, minutes).text('rmse' + MEAN, '.1f')} for "
+            f"{scores_at(evidence, name, minutes).text('rmse' + MEAN, style)} for "
             + _BASELINE_NAMES[name]
             for name in baselines
         )
@@ -58,8 +66,8 @@ def verdict(evidence: Evidence, pairs: pd.DataFrame, interval_level: float | Non
             f" Its {level}intervals held {scores.text('interval_coverage', '.1%')} of the readings."
         )
         sentences.append(
-            f"{minutes} minutes ahead, the model's RMSE is {scores.text('rmse' + MEAN, '.1f')} "
-            f"mg/dL, against {others}. {comparison}"
+            f"{minutes} minutes ahead, the model's RMSE is {scores.text('rmse' + MEAN, style)} "
+            f"{evidence.unit}, against {others}. {comparison}"
             + held
             * bool(pairs["lower_mg_dl"].notna().any())
         )
@@ -67,25 +75,27 @@ def verdict(evidence: Evidence, pairs: pd.DataFrame, interval_level: float | Non
 
 
 def headline(evidence: Evidence, pairs: pd.DataFrame) -> list[Block]:
+    style = evidence.unit.style(1)
     rows = [
         {
             "Minutes": str(minutes),
             "Model": model,
-            "RMSE": scores.with_interval("rmse" + MEAN, ".1f"),
-            "MAE": scores.with_interval("mae" + MEAN, ".1f"),
+            "RMSE": scores.with_interval("rmse" + MEAN, style),
+            "MAE": scores.with_interval("mae" + MEAN, style),
         }
         | {
             f"RMSE over {name}": scores.with_interval(f"rmse_over_{name}")
             for name in _baselines(evidence)
         }
         | {
-            f"By {period}": scores_at(evidence, model, minutes, period).text("rmse" + MEAN, ".1f")
+            f"By {period}": scores_at(evidence, model, minutes, period).text("rmse" + MEAN, style)
             for period in ("day", "night")
         }
         for (minutes, model), scores in _series(evidence, pairs).items()
     ]
     caption = (
-        "Errors in mg/dL, as means over patients. In brackets, 95% bootstrap intervals over them."
+        f"Errors in {evidence.unit}, as means over patients. In brackets, 95% bootstrap intervals "
+        "over them."
     )
     unscored = [
         {"Patient": patient, "Reason": "too few readings to train on or to score"}
@@ -99,7 +109,7 @@ def per_patient(evidence: Evidence, pairs: pd.DataFrame) -> list[Block]:
     rows = [
         {"Patient": patient}
         | {
-            f"{name}, {at} min": of.text("rmse", ".1f", patient)
+            f"{name}, {at} min": of.text("rmse", evidence.unit.style(1), patient)
             for (at, name), of in series.items()
         }
         | {
@@ -109,18 +119,17 @@ def per_patient(evidence: Evidence, pairs: pd.DataFrame) -> list[Block]:
         }
         for patient in [*sorted(pairs["patient_id"].unique()), POOLED_ID]
     ]
-    return [
-        Table("RMSE in mg/dL, and the intervals' coverage. The last row pools all readings.", rows)
-    ]
+    caption = f"RMSE in {evidence.unit}, and the intervals' coverage. The last row is pooled."
+    return [Table(caption, rows)]
 
 
-def traces(pairs: pd.DataFrame) -> list[Block]:
+def traces(pairs: pd.DataFrame, unit: GlucoseUnit) -> list[Block]:
     figures: list[Block] = []
     for minutes in sorted({pairs["horizon_min"].min(), pairs["horizon_min"].max()}):
         rows = pairs[pairs["horizon_min"] == minutes]
         ranked = (rows["error"] ** 2).groupby(rows["patient_id"]).mean().sort_values().index
         titles = {ranked[0]: "Lowest RMSE", ranked[len(ranked) // 2]: "Median RMSE"}
-        picture = forecast_figures.traces(rows, titles | {ranked[-1]: "Highest RMSE"})
+        picture = forecast_figures.traces(rows, titles | {ranked[-1]: "Highest RMSE"}, unit)
         caption = f"Forecasts made {minutes} minutes before, drawn at the time they are for."
         figures.append(Figure(caption, picture, key=f"traces_{minutes}_min"))
     return figures
@@ -142,28 +151,32 @@ def error_grids(evidence: Evidence, pairs: pd.DataFrame) -> list[Block]:
             "danger, and E suggests the opposite of what is needed."
         ),
         Table("Share of all scored readings in each zone.", rows, 2, key="error_zones"),
-        Figure("Darker is denser.", forecast_figures.error_grids(pairs), key="error_grids"),
+        Figure(
+            "Darker is denser.",
+            forecast_figures.error_grids(pairs, evidence.unit),
+            key="error_grids",
+        ),
     ]
 
 
 def by_range(evidence: Evidence, pairs: pd.DataFrame) -> list[Block]:
-    actual, limits = pairs["glucose_mg_dl"], evidence.cohort.preparation
+    actual, limits, unit = pairs["glucose_mg_dl"], evidence.cohort.preparation, evidence.unit
     methods = sorted(pairs["method"].unique()) if "method" in pairs else []
     groups = {
         "All": actual.notna(),
         **{f"By {name.replace('_', ' ')}": pairs["method"] == name for name in methods},
-        f"Reading below {limits.hypo_mg_dl}": actual < limits.hypo_mg_dl,
-        f"Reading above {limits.hyper_mg_dl}": actual > limits.hyper_mg_dl,
+        f"Reading below {unit.number(limits.hypo_mg_dl)}": actual < limits.hypo_mg_dl,
+        f"Reading above {unit.number(limits.hyper_mg_dl)}": actual > limits.hyper_mg_dl,
     }
     rows = [
         {
             "Minutes": str(minutes),
             "Forecasts": title,
             "Readings": f"{len(some):,}",
-            "RMSE": f"{(some['error'] ** 2).mean() ** 0.5:.1f}",
-            "Mean error": f"{some['error'].mean():+.1f}",
+            "RMSE": unit.number((some["error"] ** 2).mean() ** 0.5, 1),
+            "Mean error": format(unit.convert(some["error"].mean()), "+" + unit.style(1)),
             "Coverage": number(some.dropna(subset="lower_mg_dl")["is_covered"].mean(), ".1%"),
-            "Mean width": number((some["upper_mg_dl"] - some["lower_mg_dl"]).mean(), ".0f"),
+            "Mean width": unit.number((some["upper_mg_dl"] - some["lower_mg_dl"]).mean()),
         }
         for title, chosen in groups.items()
         for minutes, some in pairs[chosen].groupby("horizon_min")
@@ -171,5 +184,5 @@ def by_range(evidence: Evidence, pairs: pd.DataFrame) -> list[Block]:
     rows.sort(key=lambda row: int(row["Minutes"]))
     return [
         Text("Forecasts lean to the middle, so intervals hold fewer of the lows and highs."),
-        Table("Pooled over patients, in mg/dL.", rows, 2, key="interval_coverage"),
+        Table(f"Pooled over patients, in {unit}.", rows, 2, key="interval_coverage"),
     ]

@@ -8,7 +8,8 @@ import pandas as pd
 
 from glyco_pipeline.reports.alarm_verdict import count_cells, difference_cells
 from glyco_pipeline.reports.blocks import Block, Scores, Table, Text
-from glyco_pipeline.reports.forecast_sections import ratio_verdict
+from glyco_pipeline.reports.forecast_sections import in_unit, ratio_verdict
+from glyco_pipeline.reports.units import GlucoseUnit
 from glyco_pipeline.scoring import alarm_scores
 from glyco_pipeline.scoring.baselines import TREND_RULES
 from glyco_pipeline.scoring.forecast_errors import BASELINES, MEAN, against_readings, error_rows
@@ -80,14 +81,19 @@ def alarm_contest(
 
 
 def forecast_contest(
-    minutes: int, forecasts: dict[str, pd.DataFrame], cohort: Cohort, rules: Scoring, seed: int
+    minutes: int,
+    forecasts: dict[str, pd.DataFrame],
+    unit: GlucoseUnit,
+    cohort: Cohort,
+    rules: Scoring,
+    seed: int,
 ) -> Contest:
     """Each forecast of one horizon, on only the readings that all have forecast."""
     if not (series := _on_shared_slots(forecasts)):
         return f"The forecasts of {minutes} minutes have no reading in common.", []
     pairs = against_readings(pd.concat(series.values()), cohort.table("glucose"))
     metrics = error_rows(pairs, series, rules, seed)
-    scores = {name: Scores(metrics[metrics["model"] == name]) for name in series}
+    scores = {name: in_unit(metrics[metrics["model"] == name], unit) for name in series}
     head_to_head = [
         {
             "Model": name,
@@ -100,8 +106,8 @@ def forecast_contest(
     rows = [
         {
             "Model": name,
-            "RMSE": of.with_interval("rmse" + MEAN, ".1f"),
-            "MAE": of.with_interval("mae" + MEAN, ".1f"),
+            "RMSE": of.with_interval("rmse" + MEAN, unit.style(1)),
+            "MAE": of.with_interval("mae" + MEAN, unit.style(1)),
             "Interval coverage": of.text("interval_coverage", ".1%"),
         }
         for name, of in scores.items()
@@ -111,7 +117,7 @@ def forecast_contest(
         f"By RMSE at {minutes} minutes, on the same {readings} readings: "
         f"{_standings(head_to_head, BASELINES[0])}.",
         [
-            Table(f"Forecasts {minutes} minutes ahead, in mg/dL.", rows, key=key),
+            Table(f"Forecasts {minutes} minutes ahead, in {unit}.", rows, key=key),
             Table("With paired intervals.", head_to_head, 3, key=f"{key}_head_to_head"),
         ],
     )

@@ -4,9 +4,15 @@ import io
 import warnings
 from collections.abc import Callable
 from functools import wraps
+from typing import Any
 
 import matplotlib as mpl
+import numpy as np
+from matplotlib.axis import Axis
 from matplotlib.figure import Figure
+from matplotlib.ticker import AutoLocator
+
+from glyco_pipeline.reports.units import GlucoseUnit
 
 # Okabe and Ito's palette, which stays distinct under colour blindness.
 BLUE, ORANGE, GREEN, RED, GREY, INK = (
@@ -32,6 +38,21 @@ def model_colour(model: str) -> str:
 
 def new_figure(height_inches: float) -> Figure:
     return Figure(figsize=(10, height_inches))
+
+
+class _RoundInUnit(AutoLocator):
+    def __init__(self, unit: GlucoseUnit) -> None:
+        super().__init__()
+        self.factor = unit.convert(1.0)
+
+    def tick_values(self, vmin: float, vmax: float) -> Any:
+        return np.divide(super().tick_values(vmin * self.factor, vmax * self.factor), self.factor)
+
+
+def glucose_ticks(axis: Axis, unit: GlucoseUnit) -> None:
+    """Number an axis in the reader's unit, while all that is drawn on it stays in mg/dL."""
+    axis.set_major_locator(_RoundInUnit(unit))
+    axis.set_major_formatter(lambda mg_dl, _: f"{unit.convert(mg_dl):.4g}")
 
 
 def as_png(draw: Callable[..., Figure]) -> Callable[..., bytes]:

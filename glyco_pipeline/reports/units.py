@@ -25,11 +25,12 @@ class GlucoseUnit:
         """A number, an array or a column."""
         return mg_dl / MG_DL_PER_MMOL_L if self.is_molar else mg_dl
 
+    def style(self, decimals: int = 0) -> str:
+        """The format of a converted value. `decimals` is for mg/dL; mmol/L gets one more."""
+        return f".{decimals + self.is_molar}f"
+
     def number(self, mg_dl: float, decimals: int = 0) -> str:
-        """`decimals` is for mg/dL; mmol/L gets one more."""
-        if pd.isna(mg_dl):
-            return UNDEFINED
-        return f"{self.convert(mg_dl):.{decimals + self.is_molar}f}"
+        return UNDEFINED if pd.isna(mg_dl) else format(self.convert(mg_dl), self.style(decimals))
 
     def text(self, mg_dl: float, decimals: int = 0) -> str:
         return f"{self.number(mg_dl, decimals)} {self.name}"

@@ -9,6 +9,7 @@ import pandas as pd
 from glyco_pipeline.reports import overview
 from glyco_pipeline.reports.blocks import Block, Link, Page
 from glyco_pipeline.reports.page import simulation_notices, write_html
+from glyco_pipeline.reports.units import GlucoseUnit
 from glyco_pipeline.scoring.baselines import TREND_RULES
 from glyco_pipeline.scoring.event_metrics import NOUNS
 from glyco_pipeline.scoring.window_metrics import for_horizon
@@ -51,6 +52,7 @@ def _contests(
     project: Project, reports: dict[str, Stamp], cohort: Cohort
 ) -> Iterator[overview.Contest]:
     judging = cohort, project.settings.scoring, project.settings.seed
+    unit = GlucoseUnit(project.settings.reports.glucose_unit)
 
     def predictions(*kinds: str) -> dict[str, pd.DataFrame]:
         names = (name for name, stamp in reports.items() if stamp.details["task"] in kinds)
@@ -82,7 +84,7 @@ def _contests(
         for minutes in sorted(series["persistence"]["horizon_min"].unique()):
             ahead = {name: rows[rows["horizon_min"] == minutes] for name, rows in series.items()}
             yield overview.forecast_contest(
-                minutes, {k: v for k, v in ahead.items() if len(v)}, *judging
+                minutes, {k: v for k, v in ahead.items() if len(v)}, unit, *judging
             )
 
 
@@ -144,7 +146,8 @@ def overview_step(project: Project) -> Step:
         label="overview",
         folder=project.home.report(OVERVIEW),
         revision=2,
-        settings={"scoring": settings.scoring.model_dump(), "seed": settings.seed},
+        settings={"scoring": settings.scoring.model_dump(), "seed": settings.seed}
+        | settings.reports.for_stamp(),
         inputs=[{name: stamp.version for name, stamp in reports.items()}, outdated],
         sources=warehouse.sources,
         build=build,

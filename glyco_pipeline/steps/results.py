@@ -136,6 +136,7 @@ def report_step(project: Project, study: Study) -> Step:
     metrics, warehouse = metrics_step(project, study), warehouse_step(project)
     experiments = [experiment_step(project, study)] if study.experiment else []
     scored, *_ = (step.require() for step in (metrics, *experiments))
+    settings = metrics.settings | project.settings.reports.for_stamp()
 
     def build(draft: Path) -> dict[str, Any]:
         finished, task = _finished_folds(project, study), task_of(project, study)
@@ -152,7 +153,7 @@ def report_step(project: Project, study: Study) -> Step:
                 },
                 total_folds=finished.total,
                 scoring=project.settings.scoring,
-                settings=metrics.settings,
+                settings=settings,
                 set_aside=[str(file) for file in set_aside_files(read_manifest(project.home))],
                 lacking_streams=left_out(project, study, warehouse.require()),
                 made=f"{now()} by glyco_pipeline {code_version()}",
@@ -166,7 +167,7 @@ def report_step(project: Project, study: Study) -> Step:
         label=f"{study.name} report",
         folder=project.home.report(study.name),
         revision=REPORT_REVISION,
-        settings={**warehouse.settings, **metrics.settings},
+        settings={**warehouse.settings, **settings},
         inputs=[metrics.version, warehouse.version],
         sources=warehouse.sources | metrics.sources,
         build=build,

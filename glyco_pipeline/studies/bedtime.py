@@ -467,7 +467,7 @@ def _examples(task: BedtimeTask, evidence: Evidence, rows: pd.DataFrame) -> Figu
             cases[title] = row, night.seen_with(settings.night_basal)
     return Figure(
         "Inputs (line) and attention (shade), on the night of median risk for each outcome.",
-        bedtime_figures.examples(cases, settings.inputs, settings.step_min),
+        bedtime_figures.examples(cases, settings.inputs, settings.step_min, evidence.unit),
         key="examples",
     )
 
@@ -491,8 +491,8 @@ def _chapter(task: BedtimeTask, evidence: Evidence) -> Chapter:
             f"After Tziavaras 2024. At {settings.bedtime} the network sees a day of glucose, and "
             f"the next {settings.night_hours} hours of glucose appearance (Ra), insulin appearance "
             "(Rai) and surface GLUT4, simulated from the meals and insulin so far. A night has a "
-            f"low if any value in it is below {evidence.cohort.preparation.hypo_mg_dl} mg/dL. Each "
-            f"fold tries {settings.trials} random settings on stratified folds of its training "
+            f"low if any value in it is below {evidence.unit.text(task.preparation.hypo_mg_dl)}. "
+            f"Each fold tries {settings.trials} random settings on stratified folds of its training "
             "nights, and takes the threshold with the best Youden index on those nights. The "
             "logistic baseline sees bedtime glucose, its trend, four statistics of the day, and "
             "the mean Ra and Rai."

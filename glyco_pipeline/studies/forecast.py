@@ -394,7 +394,7 @@ def _table_5(evidence: Evidence, horizons: list[int], patients: list[str], runs:
 
     def add_theirs(title: str, figures: tuple[float, ...]) -> None:
         printed = dict(zip(_PAPER_COLUMNS, figures, strict=True))
-        cells = {name: number(printed.get(name, np.nan)) for name in rows[0]}
+        cells = {name: number(evidence.unit.convert(printed.get(name, np.nan))) for name in rows[0]}
         muted.add(len(rows))
         rows.append(cells | {"Patient": title, "Readings": number(printed["readings"], ",.0f")})
 
@@ -406,7 +406,7 @@ def _table_5(evidence: Evidence, horizons: list[int], patients: list[str], runs:
     if set(_PAPER) < set(patients):
         rows.append(ours("Mean of the paper's six", list(_PAPER)))
     add_theirs("The paper's mean, on OhioT1DM", _PAPER_MEAN)
-    caption = f"The paper's Table 5: mean and SD of {runs} independent run(s), in mg/dL."
+    caption = f"The paper's Table 5: mean and SD of {runs} independent run(s), in {evidence.unit}."
     return Table(caption, rows, key="table_5", muted=frozenset(muted))
 
 

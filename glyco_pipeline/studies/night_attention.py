@@ -236,7 +236,7 @@ _PAPER = {
     60: "episodes 0.85",
     120: "Se 0.72, Sp 0.76, episodes 0.72",
 }
-_STATISTICS = {"mean_mg_dl": "Mean, mg/dL", "cv_percent": "CV, %", "mage_mg_dl": "MAGE, mg/dL"}
+_STATISTICS = {"mean_mg_dl": "Mean, {unit}", "cv_percent": "CV, %", "mage_mg_dl": "MAGE, {unit}"}
 
 
 def _horizon_table(evidence: Evidence, model: str, horizons: list[int]) -> Table:
@@ -294,7 +294,7 @@ def _attention(evidence: Evidence, task: NightAlarmTask) -> list[Block]:
         Figure(
             f"Glucose (line) and the {windowing.horizons_min[0]}-minute network's attention "
             "(bars, full height is all of it), in each outcome's window of median probability.",
-            attention_figures.attention_examples(rows, windowing),
+            attention_figures.attention_examples(rows, windowing, evidence.unit),
         ),
     ]
 
@@ -341,13 +341,19 @@ def _fine_tuning(evidence: Evidence, settings: NightAttention) -> list[Block]:
 
 
 def _night_statistics(evidence: Evidence) -> list[Block]:
-    described = evidence.tables["nights"]
+    described, unit = evidence.tables["nights"], evidence.unit
+
+    def shown(value: float, statistic: str) -> str:
+        return number(unit.convert(value) if statistic.endswith("mg_dl") else value, ".2f")
+
     rows = [
         {
-            "Statistic": _STATISTICS.get(test.statistic, test.statistic.replace("_", " ")),
-            "All nights": number(described[test.statistic].mean(), ".2f"),
-            "With a low": number(test.with_low, ".2f"),
-            "Without": number(test.without_low, ".2f"),
+            "Statistic": _STATISTICS.get(test.statistic, test.statistic.replace("_", " ")).format(
+                unit=unit
+            ),
+            "All nights": shown(described[test.statistic].mean(), test.statistic),
+            "With a low": shown(test.with_low, test.statistic),
+            "Without": shown(test.without_low, test.statistic),
             "Patients paired": str(test.patients),
             "t": number(test.t, ".2f"),
             "p": number(test.p, ".2g"),

@@ -149,7 +149,7 @@ class ForecastTask(Task):
                 "Verdict": forecast_sections.headline(evidence, pairs),
                 **chapter.sections,
                 "Per patient": forecast_sections.per_patient(evidence, pairs),
-                "Traces": forecast_sections.traces(pairs),
+                "Traces": forecast_sections.traces(pairs, evidence.unit),
                 "Error grids": forecast_sections.error_grids(evidence, pairs),
                 "Errors and intervals by range": forecast_sections.by_range(evidence, pairs),
                 "Coverage": coverage(evidence),

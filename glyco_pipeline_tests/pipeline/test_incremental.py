@@ -143,3 +143,17 @@ def test_above_the_budget_a_model_is_trained_on_a_sample_and_names_only_that(sit
     assert len(stamp.sources) == 2
     (other,) = {"sim-01", "sim-02", "sim-03"} - set(stamp.sources)
     assert other not in str(stamp)  # a purge of them would leave this version in place
+
+
+def test_mmol_l_redraws_the_pages_and_changes_no_number(site):
+    def numbers():
+        return {path: path.read_bytes() for path in site.home.glob("reports/*/metrics.csv")}
+
+    before, stored = site.made_by(), numbers()
+    site.run(config='[reports]\nglucose_unit = "mmol/L"\n')
+    assert site.remade_since(before) == {"reports/cohort", "reports/day_night"}
+    assert numbers() == stored
+    for page in ("index.html", "cohort/index.html", "day_night/index.html"):
+        text = (site.home / "reports" / page).read_text()
+        assert "3.9 mmol/L" in text
+        assert "mg/dL" not in text
