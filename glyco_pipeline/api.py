@@ -4,6 +4,8 @@ from os import PathLike
 from pathlib import Path
 from typing import TYPE_CHECKING
 
+from glyco_pipeline.errors import InputError
+
 if TYPE_CHECKING:
     from glyco_pipeline.steps.prediction import Prediction
 
@@ -18,6 +20,7 @@ def predict(
     config: PathText | None = None,
     clinical: PathText | None = None,
     trust_code: bool = False,
+    report: PathText | None = None,
 ) -> "Prediction":
     """Score the recordings in a file or folder with the study's promoted model.
 
@@ -25,16 +28,24 @@ def predict(
     missingness rule does not apply. `config` names a TOML file whose `[reading]`, `[scoring]` and
     operating point override the version's own. `clinical` names a CSV with body weights, for
     `bedtime`; without it the home's own is used. `trust_code` lets a user's model from somebody
-    else's home run the code that is stored with it. Nothing is written to the home.
+    else's home run the code that is stored with it. `report` names an HTML file for an alarm's
+    counts and traces. Nothing is written to the home.
 
     Raises `InputError` if there is no promoted model or no usable recording.
     """
     from glyco_pipeline.settings.loading import read_config
     from glyco_pipeline.settings.project import recall_project
-    from glyco_pipeline.steps.prediction import predict_recordings
+    from glyco_pipeline.steps.prediction import predict_recordings, write_replay
     from glyco_pipeline.store.home import open_home
 
+    if report and Path(report).suffix.lower() not in (".html", ".htm"):
+        raise InputError(f"{report}: the report is a page, so its name must end in .html")
     project = recall_project(open_home(Path(home)))
     layer = read_config(None if config is None else Path(config))
     weights = None if clinical is None else Path(clinical)
-    return predict_recordings(project, Path(path), study, layer, weights, trust_code)
+    scored = predict_recordings(
+        project, Path(path), study, layer, weights, trust_code, bool(report)
+    )
+    if report:
+        write_replay(scored, Path(report))
+    return scored

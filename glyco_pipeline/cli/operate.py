@@ -19,6 +19,9 @@ if TYPE_CHECKING:
 @options.home
 @options.study
 @click.option("--out", type=click.Path(dir_okay=False, path_type=Path), help="Parquet to write.")
+@click.option(
+    "--report", type=click.Path(dir_okay=False, path_type=Path), help="HTML to write, for an alarm."
+)
 @options.clinical
 @options.config
 @options.trust_code
@@ -27,6 +30,7 @@ def predict(
     home: Path,
     study: str,
     out: Path | None,
+    report: Path | None,
     clinical: Path | None,
     config: Path | None,
     trust_code: bool,
@@ -38,7 +42,13 @@ def predict(
     if out and out.resolve() == path.resolve():
         raise InputError(f"--out would overwrite the recording {path}")
     found = api.predict(
-        path, home, study=study, config=config, clinical=clinical, trust_code=trust_code
+        path,
+        home,
+        study=study,
+        config=config,
+        clinical=clinical,
+        trust_code=trust_code,
+        report=report,
     )
     for warning in found.warnings:
         click.echo(f"Note: {warning}", err=True)
@@ -48,6 +58,8 @@ def predict(
     if out:
         write_predictions(found, out)
         click.echo(f"Predictions: {out}")
+    if report:
+        click.echo(f"Report: {report}")
     sys.exit(options.EXIT_SET_ASIDE if found.set_aside else 0)
 
 

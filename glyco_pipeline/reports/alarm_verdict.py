@@ -12,7 +12,7 @@ from glyco_pipeline.scoring.event_metrics import NOUNS, SHORT_NOTICE, three_meas
 from glyco_pipeline.settings.sections import SLOT_MIN
 
 _COUNT_TITLES = ("Warned in time", "Warned at all", "False alarms a day")
-_COUNTS = dict(zip(_COUNT_TITLES, three_measures(""), strict=True))
+COUNTS = dict(zip(_COUNT_TITLES, three_measures(""), strict=True))
 _RULE_NAMES = {"trend": "the trend rule", "trend_tuned": "the tuned rule"}
 
 
@@ -38,7 +38,7 @@ def differences(
 
 
 def count_cells(scores: Scores) -> dict[str, str]:
-    return {title: scores.with_interval(metric, ".2f") for title, metric in _COUNTS.items()}
+    return {title: scores.with_interval(metric, ".2f") for title, metric in COUNTS.items()}
 
 
 def difference_cells(model: Scores, theirs: Scores, rival: str, patients: int) -> dict[str, str]:
@@ -47,7 +47,7 @@ def difference_cells(model: Scores, theirs: Scores, rival: str, patients: int) -
         "Verdict": verdict if patients >= LEAST_PATIENTS_FOR_A_CLAIM else "too few patients",
         **{
             title: model.with_interval(f"{metric}_minus_{rival}", "+.2f")
-            for title, metric in _COUNTS.items()
+            for title, metric in COUNTS.items()
         },
     }
 

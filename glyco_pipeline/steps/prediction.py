@@ -1,6 +1,6 @@
 """Score new recordings with a home's promoted model."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import Any
 
@@ -13,6 +13,9 @@ from glyco_pipeline.readers.files import read_folder
 from glyco_pipeline.readers.options import Reading
 from glyco_pipeline.readers.recording import Recording
 from glyco_pipeline.readers.summary import recording_warnings
+from glyco_pipeline.reports.blocks import Page, Text
+from glyco_pipeline.reports.page import render
+from glyco_pipeline.reports.units import GlucoseUnit
 from glyco_pipeline.settings.project import Project
 from glyco_pipeline.settings.sections import Scoring
 from glyco_pipeline.steps.clinical import read_clinical_file
@@ -20,10 +23,14 @@ from glyco_pipeline.steps.lineage import raw_problems
 from glyco_pipeline.steps.live_cohort import live_cohort
 from glyco_pipeline.steps.versions import Version, promoted_version
 from glyco_pipeline.store import contracts
-from glyco_pipeline.store.atomic import replacing
+from glyco_pipeline.store.artifacts import code_version, now
+from glyco_pipeline.store.atomic import replacing, write_text
 from glyco_pipeline.studies.base import predict, streams_of
+from glyco_pipeline.tasks.alarm import AlarmTask
 from glyco_pipeline.tasks.base import Model
 from glyco_pipeline.user_models.study import trust_stored_code
+
+_MOST_NOTICES = 3  # at the top of a page
 
 
 @dataclass(frozen=True)
@@ -35,6 +42,7 @@ class Prediction:
     model_version: str
     set_aside: list[str]  # files and patients that could not be scored, each with the cause
     warnings: list[str]
+    _page: Page | None = field(default=None, repr=False)  # for `write_replay`
 
 
 def _why_unusable(recording: Recording, streams: list[str]) -> str | None:
@@ -78,8 +86,17 @@ def with_config(version: Version, config: dict[str, Any]) -> tuple[Version, Read
 
 
 def score_recordings(
-    model: Model, version: str, path: Path, reading: Reading, clinical: Path | None
+    model: Model,
+    version: str,
+    path: Path,
+    reading: Reading,
+    clinical: Path | None,
+    page_unit: GlucoseUnit | None = None,
 ) -> Prediction:
+    """With `page_unit`, the result also has a page in that unit."""
+    task, page = model.task, None
+    if page_unit and not isinstance(task, AlarmTask):
+        raise InputError(f"a report of predictions is for alarms, and {task.name} is not one")
     recordings, unreadable = read_folder(path, reading)
     set_aside, warnings, usable = [str(file) for file in unreadable], [], {}
     weights: dict[str, float | None] = {}
@@ -98,12 +115,14 @@ def score_recordings(
     with live_cohort(usable, model.task, weights) as cohort:
         if (predictions := predict(model, cohort)).empty:
             raise InputError(f"{path} has no reading at which {model.task.name} predicts")
-        summary = model.task.summarize(predictions, cohort)
+        summary = task.summarize(predictions, cohort)
+        if page_unit:
+            page = task.replay(predictions, cohort, page_unit)
     warnings += [
         f"{patient}: no reading at which {model.task.name} predicts"
         for patient in sorted(set(usable) - set(predictions["patient_id"]))
     ]
-    return Prediction(predictions, summary, version, set_aside, warnings)
+    return Prediction(predictions, summary, version, set_aside, warnings, page)
 
 
 def version_warnings(project: Project, version: Version) -> list[str]:
@@ -125,12 +144,19 @@ def predict_recordings(
     config: dict[str, Any],
     clinical: Path | None,
     trust_code: bool = False,
+    with_page: bool = False,
 ) -> Prediction:
     version, reading, notes = with_config(promoted_version(project, study), config)
     if trust_code:
         trust_stored_code(project.home, version.registry.folder(version.name))
+    unit = config.get("reports", {}).get("glucose_unit", project.settings.reports.glucose_unit)
     scored = score_recordings(
-        version.load(), version.name, path, reading, clinical or project.clinical
+        version.load(),
+        version.name,
+        path,
+        reading,
+        clinical or project.clinical,
+        GlucoseUnit(unit) if with_page else None,
     )
     return replace(scored, warnings=version_warnings(project, version) + notes + scored.warnings)
 
@@ -138,3 +164,14 @@ def predict_recordings(
 def write_predictions(prediction: Prediction, path: Path) -> None:
     with replacing(path) as draft:
         prediction.predictions.to_parquet(draft, index=False, compression="zstd")
+
+
+def write_replay(prediction: Prediction, path: Path) -> None:
+    assert prediction._page
+    notes = [*prediction.warnings, *(f"Set aside: {cause}" for cause in prediction.set_aside)]
+    shown = [*notes[:_MOST_NOTICES], *["All notes are at the end."] * (len(notes) > _MOST_NOTICES)]
+    page = prediction._page
+    if len(notes) > _MOST_NOTICES:
+        page = replace(page, sections={**page.sections, "Notes": [*map(Text, notes)]})
+    footer = f"Made {now()} by glyco_pipeline {code_version()}."
+    write_text(path, render(page, f"Model {prediction.model_version}.", shown, footer))

@@ -50,7 +50,9 @@ def _compare(project: Project, new: Version, old: Version) -> tuple[bool, str]:
         shared = ours[keys].merge(theirs[keys])
         judge = replace(new.task, scoring=project.settings.scoring)
         tallies, rival = (judge.tallies(rows.merge(shared), cohort) for rows in (ours, theirs))
-    differences = comparison.paired_differences(tallies, rival, project.settings.promotion.tolerance)
+    differences = comparison.paired_differences(
+        tallies, rival, project.settings.promotion.tolerance
+    )
     gains = [measure for measure in tallies if measure.is_higher_better]
     if not differences or (gains and not any(d.measure in gains for d in differences)):
         return False, f"the data that neither it nor {old.name} has seen holds no event to score"

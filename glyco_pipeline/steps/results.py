@@ -34,7 +34,7 @@ from glyco_pipeline.store.tables import read_frame, write_csv, write_frame
 from glyco_pipeline.studies.base import Study, caveat_of
 from glyco_pipeline.tasks.base import Chapter, Tables, Task
 
-REPORT_REVISION = 2
+REPORT_REVISION = 3
 
 
 @dataclass(frozen=True)

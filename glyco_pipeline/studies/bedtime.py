@@ -492,8 +492,8 @@ def _chapter(task: BedtimeTask, evidence: Evidence) -> Chapter:
             f"the next {settings.night_hours} hours of glucose appearance (Ra), insulin appearance "
             "(Rai) and surface GLUT4, simulated from the meals and insulin so far. A night has a "
             f"low if any value in it is below {evidence.unit.text(task.preparation.hypo_mg_dl)}. "
-            f"Each fold tries {settings.trials} random settings on stratified folds of its training "
-            "nights, and takes the threshold with the best Youden index on those nights. The "
+            f"Each fold tries {settings.trials} random settings on stratified folds of its "
+            "training nights, and takes the threshold with the best Youden index on those. The "
             "logistic baseline sees bedtime glucose, its trend, four statistics of the day, and "
             "the mean Ra and Rai."
         ),

@@ -8,8 +8,11 @@ import pandas as pd
 
 from glyco_pipeline.prepare.windows import input_columns, is_beyond, label_columns
 from glyco_pipeline.reports import alarm_sections, alarm_verdict
+from glyco_pipeline.reports.alarm_breakdown import breakdown
+from glyco_pipeline.reports.alarm_replay import Replay
 from glyco_pipeline.reports.blocks import Evidence, Page
 from glyco_pipeline.reports.coverage import coverage, settings_table
+from glyco_pipeline.reports.units import GlucoseUnit
 from glyco_pipeline.scoring import alarm_curves, alarm_scores, window_metrics
 from glyco_pipeline.scoring.baselines import (
     RULES,
@@ -243,6 +246,19 @@ class AlarmTask(Task):
             summary.append(row)
         return pd.DataFrame(summary)
 
+    def replay(self, predictions: pd.DataFrame, cohort: Cohort, unit: GlucoseUnit) -> Page:
+        """The page of one model's predictions for new recordings, beside the trend rule's."""
+        cohort = cohort.only(list(predictions["patient_id"].unique()))
+        slots_of, tables = slots_by_patient(cohort), defaultdict(list)
+        trend = self.baselines(predictions, cohort).query("model == 'trend'")
+        for model, series in ((self.name, predictions), ("trend", trend)):
+            for event, rows in series.groupby("event"):
+                for name, judged in self.judge(rows, slots_of, event).items():
+                    tables[name].append(judged.assign(model=model, event=event))
+        episodes, alarms = (pd.concat(tables[name]) for name in ("episodes", "alarms"))
+        events = set(predictions["event"])
+        return Replay(self.name, cohort, events, episodes, alarms, self.scoring, unit).page()
+
     def _opening(self, evidence: Evidence, chapter: Chapter) -> Page:
         notice = self.scoring.min_lead_slots * SLOT_MIN
         return Page(
@@ -260,6 +276,7 @@ class AlarmTask(Task):
         page.sections.update(chapter.sections)
         page.sections.update(
             {
+                "False alarms, patients and sensors": breakdown(evidence),
                 "Per patient": alarm_sections.per_patient(evidence),
                 "Precision, recall and lead time": alarm_sections.ranking_and_timing(evidence),
                 "Glucose traces": alarm_sections.traces(evidence),

@@ -124,6 +124,19 @@ def test_the_report_is_offline_labelled_and_agrees_with_the_metrics(finished_sit
     assert f"{start:%Y-%m-%d %H:%M}" in page
 
 
+def test_every_false_alarm_has_one_cause(finished_site):
+    folder = finished_site.home / "reports/day_night"
+    counted = pd.read_csv(folder / "metrics.csv").query(
+        "metric == 'false_alarms' and period == 'all' and patient_id == 'all'"
+    )
+    expected = counted.set_index(["event", "model"])["value"]
+    rows = read_stamp(folder).details["tables"]["false_alarm_causes"]
+    assert len(rows) == 6
+    for noun, model, _, *causes in (row.values() for row in rows):
+        event = "hypo" if noun == "lows" else "hyper"
+        assert sum(int(cell.split()[0]) for cell in causes) == expected[event, model]
+
+
 def test_dagster_holds_checks_partitions_and_highlights(site):
     with open_instance(open_home(site.home)) as instance:
 

@@ -145,3 +145,21 @@ def test_predict_refuses_an_altered_model_and_a_home_without_one(site, tmp_path)
         glyco_pipeline.predict(site.raw, site.home)
     with pytest.raises(glyco_pipeline.InputError, match="not a glyco home"):
         glyco_pipeline.predict(site.raw, tmp_path)
+
+
+def test_the_page_of_a_prediction_has_the_summarys_counts(finished_site, tmp_path):
+    falls = [110, 100, 90, 80, 72, 65, 60, 60, 75, *[120] * 20, 110, 95, 81, 90]
+    write_xml(tmp_path / "new.xml", "&lt;b&gt;", [120] * 12 + falls + [120] * 12)
+    page = tmp_path / "page.html"
+    scored = glyco_pipeline.predict(tmp_path / "new.xml", finished_site.home, report=page)
+    lows = scored.summary.set_index("event").loc["hypo"]
+    text = page.read_text()
+    # The rule sounds at 90, 15 minutes before the low, and again at 81, which none follows.
+    assert (
+        f"Lows: of 1, the model warned of {lows['warned_in_time']} in time and of "
+        f"{lows['warned_at_all']} at all, with {lows['false_alarms']} false alarm"
+    ) in text
+    assert "A simple trend rule had 1, 1 and 1." in text
+    assert (text.count("<img"), "<b>" in text, "simulated data" in text) == (1, False, True)
+    refused = finished_site.glyco("predict", tmp_path, "--report", tmp_path / "new.xml")
+    assert (refused.status, "must end in .html" in refused.err) == (2, True)

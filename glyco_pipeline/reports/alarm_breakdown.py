@@ -1,0 +1,127 @@
+"""Behind an alarm's three counts: why alarms were false, and for whom the counts differ."""
+
+import pandas as pd
+
+from glyco_pipeline.prepare.missingness import SLOW_CADENCE_MIN
+from glyco_pipeline.reports.alarm_verdict import COUNTS, trend_rules
+from glyco_pipeline.reports.blocks import Block, Evidence, Table, number
+from glyco_pipeline.reports.cohort_tables import hundredths, median_and_quartiles
+from glyco_pipeline.reports.units import GlucoseUnit
+from glyco_pipeline.scoring.alarm_breakdown import CAUSES, NEAR_MG_DL, cadence_of, count_causes
+from glyco_pipeline.scoring.event_metrics import NOUNS
+from glyco_pipeline.settings.sections import SLOT_MIN, SLOTS_PER_DAY, Scoring
+from glyco_pipeline.store.warehouse import Cohort
+
+
+def false_alarm_table(
+    alarms: pd.DataFrame,
+    series: list[tuple[str, str]],
+    cohort: Cohort,
+    rules: Scoring,
+    unit: GlucoseUnit,
+) -> Table:
+    """`series` are the events and models to show."""
+    counts = count_causes(alarms, cohort, rules).reindex(series, fill_value=0)
+    near = f"Came within {unit.text(NEAR_MG_DL)}"
+    titles = ("Crossed too briefly", near, "A meal or bolus followed", "None of these")
+    rows = [
+        {"Event": NOUNS[event], "Alarm": model, "False alarms": f"{causes.sum():,}"}
+        | {
+            title: f"{causes[cause]:,}"
+            + (f" ({causes[cause] / causes.sum():.0%})" if causes.any() else "")
+            for title, cause in zip(titles, CAUSES, strict=True)
+        }
+        for (event, model), causes in counts.iterrows()
+    ]
+    meals, boluses = (cohort.table(name)["patient_id"].nunique() for name in ("meals", "boluses"))
+    caption = (
+        f"What happened in the {rules.max_lead_slots * SLOT_MIN} minutes from each false alarm; "
+        "the first that holds counts. A meal counts for lows and a bolus for highs, as they may "
+        f"have kept the episode away. Patients with recorded meals: {meals} of "
+        f"{len(cohort.patients)}; with boluses: {boluses}."
+    )
+    return Table(caption, rows, label_columns=2, key="false_alarm_causes")
+
+
+def spread_table(evidence: Evidence) -> Table:
+    rows, patients = [], evidence.scored_patients
+    for event in evidence.events if len(patients) > 1 else ():
+        sides = [evidence.scores(name, event) for name in (evidence.study, "trend")]
+        for title, metric in COUNTS.items():
+            values = [[side.value(metric, patient) for side in sides] for patient in patients]
+            both = pd.DataFrame(values, columns=["model", "trend"]).dropna()
+            gain = (both["model"] - both["trend"]) * (-1 if metric.startswith("false") else 1)
+            rows.append(
+                {
+                    "Event": NOUNS[event],
+                    "Count": title,
+                    "Model": median_and_quartiles(both["model"], hundredths),
+                    "Model, range": " to ".join(map(hundredths, both["model"].agg(["min", "max"]))),
+                    "Trend": median_and_quartiles(both["trend"], hundredths),
+                    "Patients ahead": str((gain > 0).sum()),
+                    "Level": str((gain == 0).sum()),
+                    "Behind": str((gain < 0).sum()),
+                }
+            )
+    caption = (
+        "Median over patients (first to third quartile), and for how many the model is ahead of "
+        "the trend rule. Somebody with few episodes can differ widely by chance."
+    )
+    return Table(caption, rows, label_columns=2, key="spread_over_patients")
+
+
+def sensor_table(evidence: Evidence, models: list[str]) -> Table:
+    """Empty unless some predictions are of a 15-minute sensor."""
+    periods, rows = evidence.cohort.only(evidence.scored_patients).table("periods"), []
+    is_slow = periods["is_kept"] & (periods["cadence_min"] == SLOW_CADENCE_MIN)
+    episodes = evidence.main_rows("episodes", models).query("is_scored")
+    false = evidence.main_rows("alarms", models).query("verdict == 'false'")
+    least_min = evidence.scoring.min_lead_slots * SLOT_MIN
+    for event in evidence.events if is_slow.any() else ():
+        slots = evidence.predictions.query("model == 'trend' and event == @event")
+        tables = [
+            table.assign(cadence_min=cadence_of(table, periods))
+            for table in (
+                slots,
+                episodes[episodes["event"] == event],
+                false[false["event"] == event],
+            )
+        ]
+        for cadence in sorted(tables[0]["cadence_min"].unique()):
+            predicted, scored, raised = (table[table["cadence_min"] == cadence] for table in tables)
+            for model in models:
+                leads = scored.loc[scored["model"] == model, "lead_min"]
+                rate = (raised["model"] == model).sum() / (len(predicted) / SLOTS_PER_DAY)
+                rows.append(
+                    {
+                        "Event": NOUNS[event],
+                        "Sensor": f"{cadence} min",
+                        "Alarm": model,
+                        "Patients": str(predicted["patient_id"].nunique()),
+                        "Episodes": f"{len(leads):,}",
+                        "Warned in time": number((leads >= least_min).mean(), ".2f"),
+                        "Warned at all": number((leads > 0).mean(), ".2f"),
+                        "False alarms a day": f"{rate:.2f}",
+                        "In 24 hours worn": f"{rate * SLOT_MIN / cadence:.2f}",
+                    }
+                )
+    caption = (
+        f"By sensor. A day of false alarms is {SLOTS_PER_DAY} readings everywhere on this page, "
+        "which a 15-minute sensor takes three days to give; the last column is by the clock."
+    )
+    return Table(caption, rows, label_columns=3, key="by_sensor")
+
+
+def breakdown(evidence: Evidence) -> list[Block]:
+    models = [evidence.study, *trend_rules(evidence)]
+    return [
+        false_alarm_table(
+            evidence.main_rows("alarms", models),
+            [(event, model) for event in evidence.events for model in models],
+            evidence.cohort.only(evidence.scored_patients),
+            evidence.scoring,
+            evidence.unit,
+        ),
+        spread_table(evidence),
+        sensor_table(evidence, models),
+    ]
