@@ -19,7 +19,7 @@ from rich.console import Console, RenderableType
 from rich.table import Column
 from rich.text import Text
 
-from glyco_pipeline.defs.progress import Progress, Working, news
+from glyco_pipeline.defs.progress import Progress, Working, item_under_way, news, working_on
 from glyco_pipeline.store.artifacts import require_stamp
 from glyco_pipeline.store.home import Home
 
@@ -79,7 +79,8 @@ class TerminalProgress(Progress):
         @contextmanager
         def working(item: str) -> Iterator[None]:
             display.update(task_id, item=item)
-            yield
+            with working_on(item):
+                yield
             with lock:
                 display.update(task_id, advance=1, last_done_at=task.elapsed)
 
@@ -100,11 +101,22 @@ class _ConsoleLog(logging.Handler):
         self.console.print(Text(self.format(record), style), soft_wrap=True)
 
 
+class _NamingTheItem(logging.Formatter):
+    """A study's warning does not know its fold, and no line before it says which."""
+
+    def format(self, record: logging.LogRecord) -> str:
+        item = item_under_way.get()
+        if item is None or record.levelno < logging.WARNING:
+            return super().format(record)
+        return f"  {item}: {super().format(record).lstrip()}"
+
+
 @contextmanager
 def showing_progress(is_verbose: bool) -> Iterator[Progress]:
     console, log = Console(stderr=True), logging.getLogger("glyco_pipeline")
     has_bars = sys.stderr.isatty() and console.is_interactive
     handler = _ConsoleLog(console) if has_bars else logging.StreamHandler(sys.stderr)
+    handler.setFormatter(_NamingTheItem())
     if not is_verbose:
         handler.addFilter(lambda line: line.name == news.name or line.levelno >= logging.WARNING)
     usual, log.handlers = log.handlers, [handler]

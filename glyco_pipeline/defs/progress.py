@@ -2,13 +2,24 @@
 
 import logging
 from collections.abc import Callable, Iterator
-from contextlib import AbstractContextManager, contextmanager, nullcontext
+from contextlib import AbstractContextManager, contextmanager
+from contextvars import ContextVar
 
 # What a user always sees. Other loggers' lines below a warning are detail, for --verbose.
 news = logging.getLogger("glyco_pipeline.news")
 
 # Wraps the work on one of a stage's items, given its name. Threads may call it side by side.
 Working = Callable[[str], AbstractContextManager[None]]
+item_under_way: ContextVar[str | None] = ContextVar("item_under_way", default=None)
+
+
+@contextmanager
+def working_on(item: str) -> Iterator[None]:
+    token = item_under_way.set(item)
+    try:
+        yield
+    finally:
+        item_under_way.reset(token)
 
 
 class Progress:
@@ -18,4 +29,4 @@ class Progress:
     def stage(self, title: str, total: int | None = None) -> Iterator[Working]:
         """`total` is the number of items, if the stage has any."""
         news.info("%s", title)
-        yield lambda _: nullcontext()
+        yield working_on

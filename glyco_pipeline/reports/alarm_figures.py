@@ -126,6 +126,9 @@ def trace(
     figure = new_figure(3.9)
     glucose, lanes = figure.subplots(2, sharex=True, height_ratios=(3, 1.1))
     shades = {"hypo": RED, "hyper": ORANGE}
+    # Months of episodes outside the picture would each cost two patches.
+    ends = episodes["time"] + pd.to_timedelta(episodes["duration_min"], unit="min")
+    episodes = episodes[(episodes["time"] <= slots["time"].max()) & (ends >= slots["time"].min())]
     for axis in (glucose, lanes):
         full_height = {"transform": axis.get_xaxis_transform(), "lw": 0}
         axis.fill_between(slots["time"], 1, where=slots["is_night"], color="#e9edf3", **full_height)

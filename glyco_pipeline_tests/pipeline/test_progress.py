@@ -31,14 +31,15 @@ def not_current(site):
 @pytest.mark.parametrize("is_verbose", [False, True])
 def test_detail_needs_verbose_and_news_and_warnings_do_not(capsys, caplog, is_verbose):
     caplog.set_level(logging.INFO, "glyco_pipeline")
-    with display.showing_progress(is_verbose) as progress, progress.stage("Training", 2) as working:
+    with display.showing_progress(is_verbose) as progress, progress.stage("Training", 3) as working:
         for fold in "ab":
             with working(fold):
                 logging.getLogger("glyco_pipeline.models.training").info("epoch")
-        logging.getLogger("glyco_pipeline.studies").warning("no lows")
+        with working("c"):
+            logging.getLogger("glyco_pipeline.studies").warning("  no lows")
         news.info("done")
     epochs = ["epoch"] * 2 * is_verbose
-    assert capsys.readouterr().err.splitlines() == ["Training", *epochs, "no lows", "done"]
+    assert capsys.readouterr().err.splitlines() == ["Training", *epochs, "  c: no lows", "done"]
 
 
 def test_a_terminal_gets_the_count_and_the_time_left_and_an_id_is_no_markup():
