@@ -63,6 +63,30 @@ def predict(
     sys.exit(options.EXIT_SET_ASIDE if found.set_aside else 0)
 
 
+@click.command()
+@options.home
+@options.study
+@click.option(
+    "--out", required=True, type=click.Path(file_okay=False, path_type=Path), help="The folder."
+)
+@options.trust_code
+def export(home: Path, study: str, out: Path, trust_code: bool) -> None:
+    """Write the promoted networks as Keras and LiteRT files, with a model.json that explains them.
+
+    Both files must give what `glyco predict` gives, or nothing is written.
+    """
+    from glyco_pipeline.reports.blocks import DISCLAIMER
+    from glyco_pipeline.steps.export import export_networks
+
+    written = export_networks(options.existing_project(home), study, out, trust_code)
+    click.echo(f"{study} {written['lineage']['version']}. {DISCLAIMER}")
+    for network in written["networks"].values():
+        for kind, file in network["files"].items():
+            error = network["check"]["error"][kind]
+            click.echo(f"{out / file['name']}: within {error:.1e} of `glyco predict`")
+    click.echo(f"How to use them: {out / 'model.json'}")
+
+
 def _echo_lineage(record: dict[str, Any], in_full: bool) -> None:
     marks = " (promoted)" * record["is_promoted"] + "  STALE" * record["is_stale"]
     click.echo(record["artifact"] + marks)
@@ -200,4 +224,4 @@ def purge(patients: tuple[str, ...], home: Path, dry_run: bool) -> None:
     click.echo(f"Models to retrain with `glyco run`: {', '.join(done.models_to_retrain) or 'none'}")
 
 
-COMMANDS = [predict, lineage, models, promote, rollback, purge]
+COMMANDS = [predict, export, lineage, models, promote, rollback, purge]

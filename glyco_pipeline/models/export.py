@@ -1,6 +1,7 @@
 """Write networks as Keras and LiteRT files, and check both before anybody can pick them up."""
 
 import json
+import logging
 import shutil
 import tempfile
 import warnings
@@ -19,6 +20,7 @@ from glyco_pipeline.store.atomic import replacing, sha256, write_json
 MANIFEST = "model.json"
 _FORMAT = "glyco_pipeline export 1"
 _TEST_VECTORS = 5
+log = logging.getLogger(__name__)
 
 
 @dataclass(frozen=True)
@@ -30,7 +32,12 @@ class PortableNetwork:
     description: dict[str, Any]  # for model.json: `input`, `output`, and how to use them
     inputs: np.ndarray
     expected: np.ndarray  # [rows, outputs], computed as `glyco predict` does
-    tolerance: float = 1e-4
+    times: Any  # of each row's prediction
+    recipes: tuple[str, ...] = ()  # in steps/export_recipes.toml: what happens outside the graph
+
+    @property
+    def tolerance(self) -> float:
+        return 0.01 if self.description["output"]["units"] == "mg/dL" else 1e-4
 
 
 def run_litert(path: Path, inputs: np.ndarray) -> np.ndarray:
@@ -66,6 +73,7 @@ def _write_checked(network: PortableNetwork, folder: Path) -> dict[str, Any]:
             f"{network.name} has a Lambda layer, or a layer or function of its own, which stock "
             "Keras cannot load; build it from keras.layers and keras.ops"
         )
+    log.info("Converting and checking %s", network.name)
     paths = {"keras": folder / f"{network.name}.keras", "litert": folder / f"{network.name}.tflite"}
     try:
         with silenced(), warnings.catch_warnings(action="ignore"):
@@ -88,8 +96,9 @@ def _write_checked(network: PortableNetwork, folder: Path) -> dict[str, Any]:
                 f"{network.tolerance:g} is allowed, so nothing was exported"
             )
     # From the least output to the greatest, so that a constant would not pass for the network.
-    ranks = np.linspace(0, len(network.inputs) - 1, _TEST_VECTORS).astype(int)
-    rows = np.argsort(network.expected[:, -1])[np.unique(ranks)]
+    rows = np.argsort(network.expected[:, -1])
+    rows = rows[np.isfinite(network.inputs[rows]).reshape(len(rows), -1).all(axis=1)]  # for JSON
+    rows = rows[np.linspace(0, len(rows) - 1, min(len(rows), _TEST_VECTORS)).astype(int)]
     arrays = {"input": network.inputs.astype(np.float32), "output": network.expected}
     return {
         "files": {kind: {"name": p.name, "sha256": sha256(p)} for kind, p in paths.items()},
@@ -100,7 +109,10 @@ def _write_checked(network: PortableNetwork, folder: Path) -> dict[str, Any]:
             for side, values in arrays.items()
         },
         "check": {"rows": len(network.inputs), "tolerance": network.tolerance, "error": errors},
-        "test_vectors": {side: values[rows].tolist() for side, values in arrays.items()},
+        "test_vectors": {
+            "time": np.datetime_as_string(np.asarray(network.times)[rows], "s").tolist(),
+            **{side: values[rows].tolist() for side, values in arrays.items()},
+        },
     }
 
 
@@ -118,14 +130,17 @@ def _refuse_to_overwrite(folder: Path, names: list[str]) -> None:
 
 
 def write_export(
-    networks: Iterable[PortableNetwork], description: dict[str, Any], folder: Path
+    networks: Iterable[PortableNetwork],
+    description: dict[str, Any],
+    folder: Path,
+    appendix: dict[str, Any] | None = None,
 ) -> dict[str, Any]:
     """Writes NAME.keras, NAME.tflite and model.json, or else nothing. Returns model.json."""
     _refuse_to_overwrite(folder, [MANIFEST])
     with tempfile.TemporaryDirectory() as scratch:
         draft = Path(scratch)
         entries = {network.name: _write_checked(network, draft) for network in networks}
-        manifest = {"format": _FORMAT, **description, "networks": entries}
+        manifest = {"format": _FORMAT, **description, "networks": entries, **(appendix or {})}
         names = [*sorted(path.name for path in draft.iterdir()), MANIFEST]
         write_json(draft / MANIFEST, manifest)
         _refuse_to_overwrite(folder, names)

@@ -118,3 +118,10 @@ def stock_attention(states: Any, relevance: Any) -> tuple[Any, Any]:
     """The mean of [batch, steps, units], weighted by the softmax of [batch, steps, 1], and that."""
     shares = keras.layers.Softmax()(keras.layers.Flatten()(relevance))
     return keras.ops.sum(states * keras.ops.expand_dims(shares, -1), axis=1), shares
+
+
+def stock_z_scores(inputs: Any, mean: Any, sd: Any) -> Any:
+    """Along the last axis."""
+    return keras.layers.Rescaling(np.divide(1, sd).tolist(), (-np.divide(mean, sd)).tolist())(
+        inputs
+    )

@@ -1,10 +1,13 @@
 """A small feed-forward network, fitted by Levenberg-Marquardt on squared error."""
 
 from itertools import pairwise
+from typing import Any
 
 import numpy as np
 from scipy.optimize import least_squares
 from scipy.special import expit
+
+from glyco_pipeline.models.backend import keras
 
 
 def _layers(parameters: np.ndarray, widths: list[int]) -> list[np.ndarray]:
@@ -66,3 +69,13 @@ def fit_small_network(
 
 def predict_small_network(model: dict[str, np.ndarray], features: np.ndarray) -> np.ndarray:
     return outputs(model["parameters"], list(model["widths"]), features)
+
+
+def small_network_in_keras(model: dict[str, np.ndarray], features: Any) -> Any:
+    """The log odds, for a Keras tensor."""
+    layers = _layers(model["parameters"], list(model["widths"]))
+    for layer in layers:
+        dense = keras.layers.Dense(layer.shape[1], None if layer is layers[-1] else "tanh")
+        features = dense(features)
+        dense.set_weights([layer[:-1], layer[-1]])
+    return features

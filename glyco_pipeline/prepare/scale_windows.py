@@ -122,9 +122,14 @@ def network_inputs(
     return inputs
 
 
-def output_scale(now: np.ndarray, settings: Settings) -> tuple[np.ndarray, float]:
+def output_scale(now: Any, settings: Settings) -> tuple[Any, float]:
     """A forecast is the first plus the network's output times the second."""
-    return (np.zeros_like(now), 100) if settings.scaling == "coefficients" else (now, _CHANGE_MG_DL)
+    return (0 * now, 100) if settings.scaling == "coefficients" else (now, _CHANGE_MG_DL)
+
+
+def glucose_now(inputs: Any) -> Any:
+    """Back from `network_inputs`, under the scaling `change`. [origins, 1]"""
+    return inputs[:, -1, -1 - len(_COEFFICIENTS), :1] * 50 + 140
 
 
 def last_hour(history: History, origins: np.ndarray) -> np.ndarray:

@@ -126,15 +126,11 @@ def score_recordings(
 
 
 def version_warnings(project: Project, version: Version) -> list[str]:
-    """What must be said wherever the version is used."""
-    details = version.stamp.details
-    said = ["was trained on simulated data"] * details["is_simulated"]
-    said += filter(None, [version.caveat, *details.get("assessment", {}).get("warnings", [])])
-    if problems := raw_problems(project, version.stamp, verify=False):
-        said.append(f"is stale ({problems[0]}); `glyco lineage` has the details")
-    if details.get("revision", 1) < version.study.training_revision:
-        said.append("was trained by an earlier release, whose training has since been corrected")
-    return [f"{version.name} {warning}" for warning in said]
+    """Its own, and whether the home's raw files have changed since it was trained."""
+    if not (problems := raw_problems(project, version.stamp, verify=False)):
+        return version.warnings
+    stale = f"{version.name} is stale ({problems[0]}); `glyco lineage` has the details"
+    return [*version.warnings, stale]
 
 
 def predict_recordings(

@@ -33,6 +33,18 @@ class Version:
     def caveat(self) -> str | None:
         return base.caveat_of(self.task.settings)
 
+    @property
+    def warnings(self) -> list[str]:
+        """What must be said of it wherever it is used. None of them names a patient or a file."""
+        details = self.stamp.details
+        said = ["was trained on simulated data"] * details["is_simulated"]
+        said += filter(None, [self.caveat, *details.get("assessment", {}).get("warnings", [])])
+        if details.get("revision", 1) < self.study.training_revision:
+            said.append(
+                "was trained by an earlier release, whose training has since been corrected"
+            )
+        return [f"{self.name} {warning}" for warning in said]
+
     def load(self) -> Model:
         folder = self.registry.folder(self.name)
         for name, output in self.stamp.outputs.items():

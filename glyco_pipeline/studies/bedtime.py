@@ -15,7 +15,9 @@ from sklearn.preprocessing import StandardScaler
 
 from glyco_pipeline.errors import GlycoError
 from glyco_pipeline.models import training
+from glyco_pipeline.models.backend import keras
 from glyco_pipeline.models.estimators import fit_logistic, predict_logistic, youden_threshold
+from glyco_pipeline.models.export import PortableNetwork
 from glyco_pipeline.models.four_branch_lstm import FourBranchLstm, penalized_cross_entropy
 from glyco_pipeline.reports import bedtime_figures
 from glyco_pipeline.reports.blocks import Block, Evidence, Figure, Folded, Table, Text
@@ -237,6 +239,13 @@ def _fit_network(
     return training.fit(network, samples, None, schedule, rng, start)[0]
 
 
+def _kernels_of_passes(weights: Arrays, trial: Trial, settings: Bedtime, seed: int) -> np.ndarray:
+    """The output layer under each pass's dropout, [units, passes]."""
+    kernel = weights["output_kernel"][0]
+    chances = np.random.default_rng(seed).random((len(kernel), settings.dropout_passes))
+    return kernel * (chances >= trial["dropout"]) / (1 - trial["dropout"])
+
+
 def apply_network(
     weights: Arrays, inputs: np.ndarray, trial: Trial, settings: Bedtime, seed: int
 ) -> tuple[np.ndarray, np.ndarray]:
@@ -247,8 +256,7 @@ def apply_network(
     """
     read_out = training.outputs(_shape(trial, settings), weights, inputs, "read_out")
     context = read_out[..., : trial["units"]].reshape(len(inputs), -1).astype(float)
-    chances = np.random.default_rng(seed).random((context.shape[1], settings.dropout_passes))
-    kernels = weights["output_kernel"][0] * (chances >= trial["dropout"]) / (1 - trial["dropout"])
+    kernels = _kernels_of_passes(weights, trial, settings, seed)
     # Not a matrix product, whose rounding depends on the number of rows.
     logits = np.einsum("nu,up->np", context, kernels) + weights["output_bias"][0]
     return expit(logits), read_out[..., trial["units"] :]
@@ -382,6 +390,28 @@ class BedtimeNetworks(Model):
             }
             frames.append(pd.DataFrame(columns | risk))
         return pd.concat(frames, ignore_index=True)
+
+    def networks(self, person: Cohort) -> list[PortableNetwork]:
+        settings, arm, (shared, arrays) = self.settings, self.parts[NAME], self.parts["shared"]
+        nights = _imputed(self.task.nights(person), arrays["training_days"], settings.neighbours)
+        series = _network_inputs(nights.seen_with(settings.night_basal), arrays, settings)
+        best, weights = shared["trials"][0], arm.arrays
+        branches = _shape(best, settings).to_keras(weights, series.shape[1])
+        passes = keras.layers.Dense(settings.dropout_passes, "sigmoid")
+        risks = passes(keras.layers.Flatten()(branches.output[:, :, : best["units"]]))
+        is_used = np.repeat(weights["is_used"], best["units"])[:, None]
+        kernels = _kernels_of_passes(weights, best, settings, self.task.seed) * is_used
+        passes.set_weights([kernels, np.repeat(weights["output_bias"][0], settings.dropout_passes)])
+        model = keras.Model(branches.input, keras.ops.mean(risks, axis=1, keepdims=True))
+        z_scores = {k: v.tolist() for k, v in arrays.items() if k.startswith(("mean.", "sd."))}
+        description = {
+            "input": {"units": "z-scores", "series": INPUTS, "z_scores": z_scores},
+            "output": {"units": "probability"},
+            "limit_mg_dl": self.task.preparation.hypo_mg_dl,
+            "thresholds": [arm.info["threshold"]],
+        }
+        check = series, self._risk(arm, nights)["probability"][:, None], nights.rows["time"]
+        return [PortableNetwork(NAME, model, description, *check, ("doses", "bedtime"))]
 
 
 _COLUMNS = {

@@ -11,6 +11,7 @@ from pydantic import Field
 from scipy.special import expit
 
 from glyco_pipeline.errors import InputError
+from glyco_pipeline.models.export import PortableNetwork
 from glyco_pipeline.models.multi_output_lstm import MultiOutputLstm
 from glyco_pipeline.models.training import side_by_side
 from glyco_pipeline.prepare.splits import embargo, split_in_time
@@ -23,7 +24,12 @@ from glyco_pipeline.scoring.event_metrics import NOUNS
 from glyco_pipeline.settings.sections import EVENTS, SLOT_MIN, NetworkSection
 from glyco_pipeline.store.warehouse import Cohort
 from glyco_pipeline.studies.base import Study
-from glyco_pipeline.studies.networks import Labelled, apply_window_network, fit_window_network
+from glyco_pipeline.studies.networks import (
+    Labelled,
+    apply_window_network,
+    fit_window_network,
+    window_network_in_keras,
+)
 from glyco_pipeline.tasks.alarm import AlarmTask
 from glyco_pipeline.tasks.base import Chapter, Model
 
@@ -123,6 +129,29 @@ class DayNightNetworks(Model):
                 )
             )
         return pd.concat(frames, ignore_index=True)
+
+    def networks(self, person: Cohort) -> list[PortableNetwork]:
+        preparation, rows = self.task.preparation, self.predict(person, False)
+        windows, horizons = self.task.samples(person), preparation.horizons_min
+        return [
+            PortableNetwork(
+                event,
+                window_network_in_keras(
+                    MultiOutputLstm, self.parts[f"{event}_all"], preparation.window_slots
+                ),
+                {
+                    "input": {"units": "mg/dL", "columns": input_columns(preparation)},
+                    "output": {"units": "probability", "horizons_min": horizons},
+                    "limit_mg_dl": preparation.limit(event),
+                    "thresholds": [self.settings.decision_threshold] * len(horizons),
+                },
+                windows[input_columns(preparation)].to_numpy(),
+                rows[rows["event"] == event].filter(regex="^probability_").to_numpy(),
+                windows["time"],
+                ("window", "any_horizon", "alarm_rules"),
+            )
+            for event in EVENTS
+        ]
 
 
 # The paper's, on OhioT1DM.

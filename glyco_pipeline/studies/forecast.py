@@ -10,6 +10,8 @@ from pydantic import Field
 from sklearn.linear_model import Ridge
 
 from glyco_pipeline.models import intervals, training
+from glyco_pipeline.models.backend import keras
+from glyco_pipeline.models.export import PortableNetwork
 from glyco_pipeline.models.multi_scale_lstm import MultiScaleLstm
 from glyco_pipeline.prepare import scale_windows
 from glyco_pipeline.prepare.causal_fill import adaptive_weight
@@ -168,6 +170,13 @@ def _weights_of_run(arrays: Arrays, run: int) -> Arrays:
     }
 
 
+def _network_of(part: Part) -> MultiScaleLstm:
+    shape: Any = {
+        k: tuple(v) if isinstance(v, list) else v for k, v in part.info["network"].items()
+    }
+    return MultiScaleLstm(**shape)
+
+
 class MultiScaleNetworks(Model):
     """For each patient and horizon: the runs' networks, their intervals and a ridge baseline.
 
@@ -311,12 +320,9 @@ class MultiScaleNetworks(Model):
             key = {"time": history.times[origins], "model": name, "horizon_min": minutes}
             return pd.DataFrame(key | {"forecast_mg_dl": forecast, **more})
 
-        shape: Any = {
-            k: tuple(v) if isinstance(v, list) else v for k, v in part.info["network"].items()
-        }
         windows = scale_windows.network_inputs(history, origins, minutes, settings)
         outputs = [
-            training.outputs(MultiScaleLstm(**shape), _weights_of_run(arrays, run), windows)[:, 0]
+            training.outputs(_network_of(part), _weights_of_run(arrays, run), windows)[:, 0]
             for run in range(settings.runs)
         ]
         base, unit = scale_windows.output_scale(recent[:, -1], settings)
@@ -357,6 +363,39 @@ class MultiScaleNetworks(Model):
                 frames.append(self._forecasts(part, history, origins, with_rivals))
                 frames[-1].insert(0, "patient_id", patient)
         return pd.concat(frames, ignore_index=True) if frames else pd.DataFrame()
+
+    def _portable(self, part: Part, history: History) -> PortableNetwork:
+        settings, minutes, network = self.settings, part.info["horizon_min"], _network_of(part)
+        origins = np.flatnonzero(history.trace.method == "network")
+        windows = scale_windows.network_inputs(history, origins, minutes, settings)
+        inputs, steps = keras.Input(windows.shape[1:], name="windows"), windows.shape[1]
+        runs = [
+            network.to_keras(_weights_of_run(part.arrays, run), steps)(inputs)
+            for run in range(settings.runs)
+        ]
+        base, unit = scale_windows.output_scale(scale_windows.glucose_now(inputs), settings)
+        forecast = base + unit * sum(runs) / len(runs)
+        bounded = keras.ops.clip(forecast, settings.lowest_mg_dl, settings.highest_mg_dl)
+        tails = {k: v.tolist() for k, v in part.arrays.items() if "spread" in k or "tails" in k}
+        return PortableNetwork(
+            f"{NAME}_{minutes}_min",
+            keras.Model(inputs, bounded),
+            {
+                "input": {"units": "scaled", "window_steps": network.lengths},
+                "output": {"units": "mg/dL", "horizons_min": [minutes]},
+                "calibration": tails,
+            },
+            windows,
+            self._forecasts(part, history, origins, False)[["forecast_mg_dl"]].to_numpy(),
+            history.times[origins],
+            ("doses", "forecast"),
+        )
+
+    def networks(self, person: Cohort) -> list[PortableNetwork]:
+        """Those for anybody. A patient's own would tell who took part."""
+        history = self._history(person)
+        pooled = [part for part in self.parts.values() if part.info["patient_id"] is None]
+        return [self._portable(part, history) for part in pooled] if history else []
 
 
 # The paper's Table 5: test points, then RMSE and MAE at 30 and at 60 minutes.

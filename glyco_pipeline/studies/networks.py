@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 
 from glyco_pipeline.models import training
+from glyco_pipeline.models.backend import keras
 from glyco_pipeline.models.scaling import Scaler, fit_scaler
 from glyco_pipeline.settings.sections import NetworkSection
 from glyco_pipeline.store.model_files import Part
@@ -71,3 +72,11 @@ def apply_window_network(
 ) -> np.ndarray:
     inputs = Scaler(**part.info["scaler"]).transform(windows)
     return training.outputs(kind(**part.info["network"]), part.arrays, inputs, method)
+
+
+def window_network_in_keras(kind: type, part: Part, slots: int) -> Any:
+    """From mg/dL to probabilities."""
+    glucose = keras.Input((slots,), name="glucose_mg_dl")
+    network = kind(**part.info["network"]).to_keras(part.arrays, slots)
+    logits = network(Scaler(**part.info["scaler"]).in_keras(glucose))
+    return keras.Model(glucose, keras.layers.Activation("sigmoid")(logits))

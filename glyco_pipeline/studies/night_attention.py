@@ -12,6 +12,7 @@ from scipy.special import expit
 
 from glyco_pipeline.models import autoregression, estimators, training
 from glyco_pipeline.models.attention_lstm import AttentionLstm
+from glyco_pipeline.models.export import PortableNetwork
 from glyco_pipeline.models.scaling import Scaler
 from glyco_pipeline.prepare.night_windows import NightWindowing
 from glyco_pipeline.prepare.splits import split_in_time
@@ -228,6 +229,18 @@ class AttentionNetworks(Model):
                     log.warning("  patient %s has too few nights to fine-tune on", patient)
                 frames.append(tuned)
         return pd.concat(frames, ignore_index=True)
+
+    def networks(self, person: Cohort) -> list[PortableNetwork]:
+        part, windows, columns = (
+            self.parts[NAME],
+            self.task.samples(person),
+            self.task.windowing.inputs,
+        )
+        model = networks.window_network_in_keras(AttentionLstm, part, len(columns))
+        description = {"input": {"units": "mg/dL", "columns": columns}}
+        description |= self.task.output_description(part.info["thresholds"])
+        check = windows[columns].to_numpy(), self._chances(part, windows), windows["time"]
+        return [PortableNetwork(NAME, model, description, *check, ("window", "night"))]
 
 
 # All that the paper's text gives by horizon; the rest is only drawn.

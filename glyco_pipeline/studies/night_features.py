@@ -12,7 +12,9 @@ from pydantic import Field
 from sklearn.model_selection import GroupKFold, KFold
 from sklearn.preprocessing import StandardScaler
 
-from glyco_pipeline.models import estimators, resampling, small_network
+from glyco_pipeline.models import estimators, layers, resampling, small_network
+from glyco_pipeline.models.backend import keras
+from glyco_pipeline.models.export import PortableNetwork
 from glyco_pipeline.prepare.clinical_columns import Encoding, encode, fit_encoding
 from glyco_pipeline.prepare.features import glucose_features
 from glyco_pipeline.prepare.night_windows import NightWindowing
@@ -232,6 +234,23 @@ class FeatureLearners(Model):
             thresholds = [arm.info["threshold"] for arm in arms[name]]
             frames.append(self.task.prediction_rows(windows, name, chances, thresholds))
         return pd.concat(frames, ignore_index=True)
+
+    def networks(self, person: Cohort) -> list[PortableNetwork]:
+        if self.settings.learner != "network":
+            return []
+        arms, windows = list(self.parts.values()), self.task.samples(person)
+        features = glucose_features(windows[self.task.windowing.inputs].to_numpy())
+        inputs, logits = keras.Input((_CGM_FEATURES,), name="features"), []
+        for info, arrays in arms:
+            scaled = layers.stock_z_scores(inputs, info["mean"], info["spread"])
+            log_prior = float(np.log(info["odds_factor"]))
+            logits.append(small_network.small_network_in_keras(arrays, scaled) + log_prior)
+        model = keras.Model(inputs, keras.ops.sigmoid(keras.ops.concatenate(logits, axis=1)))
+        description = {"input": {"units": "as computed from mg/dL", "columns": list(features)}}
+        description |= self.task.output_description([arm.info["threshold"] for arm in arms])
+        chances = np.column_stack([_chances(arm, features) for arm in arms])
+        check = features.to_numpy(), chances, windows["time"]
+        return [PortableNetwork(NAME, model, description, *check, ("night_features", "night"))]
 
 
 def _compare_grouping(task: NightAlarmTask, cohort: Cohort) -> Tables:

@@ -10,6 +10,7 @@ from typing import Any, ClassVar, Literal
 
 import pandas as pd
 
+from glyco_pipeline.models.export import PortableNetwork
 from glyco_pipeline.prepare.splits import Fold, patient_folds
 from glyco_pipeline.reports.blocks import Block, Evidence, Page
 from glyco_pipeline.scoring.comparison import Tallies
@@ -105,6 +106,10 @@ class Model(ABC):
     def inputs(self, patient: Cohort) -> pd.DataFrame | None:
         """By time, if the check for leaks should compare them as well as the predictions."""
         return None
+
+    def networks(self, person: Cohort) -> list[PortableNetwork]:
+        """For `glyco export`: each in stock Keras, with what `predict` makes of this person."""
+        return []
 
     def save(self, folder: Path) -> None:
         save_parts(folder, self.parts)

@@ -7,6 +7,7 @@ People are read one at a time, so memory is bounded by `training.max_windows`.
 
 import logging
 from abc import abstractmethod
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -14,7 +15,9 @@ import pandas as pd
 from scipy.special import logit
 
 from glyco_pipeline.errors import InputError
+from glyco_pipeline.models.backend import keras
 from glyco_pipeline.models.estimators import fit_logistic, predict_logistic
+from glyco_pipeline.models.export import PortableNetwork
 from glyco_pipeline.prepare.splits import sample_patients
 from glyco_pipeline.prepare.windows import is_beyond, is_prediction_slot
 from glyco_pipeline.scoring import operating_point
@@ -84,6 +87,35 @@ class CrossFitted(Model):
     @abstractmethod
     def rows(self, slots: pd.DataFrame, outputs: np.ndarray) -> pd.DataFrame:
         """From prediction slots and the members' mean there."""
+
+    @abstractmethod
+    def decoding(self) -> tuple[dict[str, Any], tuple[str, ...]]:
+        """For model.json: the numbers that `rows` works with, and the recipes that explain them."""
+
+    def mean_network(
+        self,
+        person: Cohort,
+        member_in_keras: Callable[[int, Any], Any],
+        input_description: dict[str, Any],
+        recipes: tuple[str, ...],
+    ) -> PortableNetwork:
+        """All members in one graph. `member_in_keras` is `apply_member` for a Keras tensor."""
+        at, members = (
+            is_prediction_slot(slots := person.table("slots")),
+            range(self.settings.members),
+        )
+        rows, (description, last_recipes) = self.slot_inputs(person, slots)[at], self.decoding()
+        inputs = keras.Input(rows.shape[1:], name="inputs")
+        mean = sum(member_in_keras(member, inputs) for member in members) / len(members)
+        return PortableNetwork(
+            self.task.name,
+            keras.Model(inputs, mean),
+            {"input": input_description, **description},
+            rows,
+            np.mean([self.apply_member(member, rows) for member in members], axis=0),
+            slots["time"][at],
+            (*recipes, *last_recipes),
+        )
 
     def fit(self, cohort: Cohort) -> list[dict[str, Any]]:
         people, members = cohort.table("patients").set_index("patient_id"), self.settings.members
@@ -256,6 +288,23 @@ class ScoredAlarm(CrossFitted):
             )
         return pd.concat(frames, ignore_index=True)
 
+    def decoding(self) -> tuple[dict[str, Any], tuple[str, ...]]:
+        thresholds, calibration = {}, {}
+        for at, event in enumerate(EVENTS):
+            arrays, (threshold, _) = self.parts[event].arrays, self.operating_point(event)
+            thresholds[event] = threshold if np.isfinite(threshold) else None
+            calibration[event] = {
+                name: {
+                    "output": at,
+                    "slope": arrays[f"{name}.coefficients"].item(),
+                    "intercept": arrays[f"{name}.intercept"].item(),
+                }
+                for name in ("episode", "crossing")
+            }
+        output = {"units": "score", "columns": [f"{event}_score" for event in EVENTS]}
+        numbers = {"output": output, "thresholds": thresholds, "calibration": calibration}
+        return numbers, ("scored_alarm", "alarm_rules")
+
 
 def _range_of(slots: pd.DataFrame) -> np.ndarray:
     return np.searchsorted(_RANGES_MG_DL, slots["observed_mg_dl"], side="right")
@@ -317,3 +366,11 @@ class ScoredForecast(CrossFitted):
                 )
             )
         return pd.concat(frames, ignore_index=True)
+
+    def decoding(self) -> tuple[dict[str, Any], tuple[str, ...]]:
+        horizons = self.settings.horizons_min
+        errors = [self.parts[f"{at}_min"].arrays["error_quantiles"].tolist() for at in horizons]
+        return {
+            "output": {"units": "mg/dL", "horizons_min": horizons},
+            "calibration": {"ranges_from_mg_dl": _RANGES_MG_DL, "error_quantiles": errors},
+        }, ("scored_forecast",)

@@ -3,7 +3,7 @@
 import logging
 from collections import defaultdict
 from functools import cached_property
-from typing import ClassVar
+from typing import Any, ClassVar
 
 import numpy as np
 import pandas as pd
@@ -118,6 +118,14 @@ class NightAlarmTask(AlarmTask):
             score=chances[:, -1],
             **by_horizon,
         )
+
+    def output_description(self, thresholds: list[float]) -> dict[str, Any]:
+        """For model.json, of a network that gives what `prediction_rows` takes."""
+        return {
+            "output": {"units": "probability", "horizons_min": self.windowing.horizons_min},
+            "limit_mg_dl": self.windowing.limit_mg_dl,
+            "thresholds": thresholds,
+        }
 
     def sounding(self, predictions: pd.DataFrame) -> pd.DataFrame:
         return window_metrics.for_horizon(predictions, self.alarm_min)

@@ -17,7 +17,8 @@ from sklearn.base import clone
 from glyco_pipeline.errors import GlycoError
 from glyco_pipeline.models import training
 from glyco_pipeline.models.backend import keras
-from glyco_pipeline.models.keras_network import KERAS_LOCK, fit_keras, keras_logits
+from glyco_pipeline.models.keras_network import KERAS_LOCK, fit_keras, keras_logits, network_of
+from glyco_pipeline.models.layers import stock_z_scores
 from glyco_pipeline.store.model_files import Arrays
 from glyco_pipeline.user_models.source import Code
 
@@ -152,6 +153,20 @@ class KerasLearner(Learner):
         outputs = _finite(keras_logits(self.fitted, self._scaled(inputs))[:, 0], "the network")
         outputs = outputs.astype(float) * self.arrays["output_sd"] + self.arrays["output_mean"]
         return expit(outputs) if self.is_alarm else outputs
+
+    def in_keras(self, inputs: Any, name: str, can_be_nan: bool) -> Any:
+        """`predict` for a Keras tensor, as [rows, 1]."""
+        scaled = stock_z_scores(inputs, self.arrays["mean"], self.arrays["sd"])
+        if can_be_nan:
+            scaled = keras.ops.where(keras.ops.isnan(scaled), 0.0, scaled)
+        self.fitted.name = name  # the members may all have been given the same
+        outputs = keras.layers.Reshape((1,))(self.fitted(scaled))
+        if network_of(self.fitted, inputs.shape[1:]).gives_probabilities:
+            if self.is_alarm:
+                return outputs
+            outputs = keras.ops.log(outputs / (1 - outputs))
+        outputs = outputs * float(self.arrays["output_sd"]) + float(self.arrays["output_mean"])
+        return keras.ops.sigmoid(outputs) if self.is_alarm else outputs
 
     def save(self, stem: Path) -> None:
         self.fitted.save(stem.with_suffix(".keras"))

@@ -13,6 +13,8 @@ import pandas as pd
 from pydantic import Field
 
 from glyco_pipeline.errors import GlycoError, InputError
+from glyco_pipeline.models.backend import keras
+from glyco_pipeline.models.export import PortableNetwork
 from glyco_pipeline.prepare.channels import channels, lagged
 from glyco_pipeline.reports.alarm_sections import thresholds
 from glyco_pipeline.reports.blocks import Evidence, Text
@@ -27,7 +29,7 @@ from glyco_pipeline.tasks.base import Chapter, Task
 from glyco_pipeline.tasks.cross_fitting import CrossFitted, ScoredAlarm, ScoredForecast
 from glyco_pipeline.tasks.forecast import ForecastTask
 from glyco_pipeline.user_models import trust
-from glyco_pipeline.user_models.learners import LEARNERS, Learner, learner_for
+from glyco_pipeline.user_models.learners import LEARNERS, KerasLearner, Learner, learner_for
 from glyco_pipeline.user_models.source import Code, Source, import_source
 
 _CODE = "code"  # the folder in which a model keeps a copy of its source
@@ -134,6 +136,22 @@ class UserModel(CrossFitted):
         with self._running("applying it"):
             columns = [each.predict(inputs) if each else np.zeros(len(inputs)) for each in learners]
         return np.column_stack(columns)
+
+    def _member_in_keras(self, member: int, inputs: Any) -> Any:
+        columns = [
+            learner.in_keras(inputs, name, self.settings.has_features)
+            if isinstance(learner := self.learners.get(name), KerasLearner)
+            else 0 * inputs[:, -1, :1]
+            for name in self._names(member)
+        ]
+        return keras.ops.concatenate(columns, axis=1)
+
+    def networks(self, person: Cohort) -> list[PortableNetwork]:
+        if not any(isinstance(learner, KerasLearner) for learner in self.learners.values()):
+            return []
+        described = {"units": "as named", "channels": list(self.inputs(person))}
+        recipes = (*self.extra_tables, "channels")
+        return [self.mean_network(person, self._member_in_keras, described, recipes)]
 
     def save(self, folder: Path) -> None:
         """With a copy of its source, so that a later edit cannot change what it predicts."""

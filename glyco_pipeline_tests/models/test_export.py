@@ -9,12 +9,13 @@ from glyco_pipeline.models.backend import keras
 from glyco_pipeline.models.export import PortableNetwork, run_litert, write_export
 
 INPUTS = np.random.default_rng(0).normal(2, 3, (9, 3, 2)).astype(np.float32)
+TIMES = np.arange(9).astype("datetime64[h]")
 
 
 def portable(name, *layers):
     model = keras.Sequential([keras.Input((3, 2)), *layers, keras.layers.Dense(1, "sigmoid")])
     description = {"input": {"units": "none"}, "output": {"units": "probability"}}
-    return PortableNetwork(name, model, description, INPUTS, model(INPUTS).numpy())
+    return PortableNetwork(name, model, description, INPUTS, model(INPUTS).numpy(), TIMES)
 
 
 def test_a_looped_network_runs_in_both_runtimes_at_any_batch_size(tmp_path):

@@ -90,3 +90,13 @@ def test_a_home_made_by_an_earlier_release(release, tmp_path):
     for study in studies:  # a study that was retrained can return to its old version
         assert site.glyco("promote", "v0001", "--study", study, "--reason", "test").status == 0
     assert_first_versions_predict_as_they_did()
+
+
+@pytest.mark.upgrade
+@pytest.mark.parametrize("study", sorted(set(old_homes.RELEASES["b7e275e"]) - {"night_features"}))
+def test_a_version_of_an_earlier_release_exports(study, tmp_path):
+    site = Site(shutil.copytree(old_homes.made_by_release("b7e275e") / "home", tmp_path / "home"))
+    finished = site.glyco("export", "--study", study, "--out", tmp_path / "out")
+    assert finished.status == 0, finished.err
+    assert ".tflite: within" in finished.out
+    assert "sim-0" not in (tmp_path / "out/model.json").read_text()
