@@ -1,5 +1,6 @@
 """The public Python functions. `glyco_pipeline` re-exports them."""
 
+from collections.abc import Sequence
 from os import PathLike
 from pathlib import Path
 from typing import TYPE_CHECKING
@@ -7,6 +8,7 @@ from typing import TYPE_CHECKING
 from glyco_pipeline.errors import InputError
 
 if TYPE_CHECKING:
+    from glyco_pipeline.steps.dataset import Dataset
     from glyco_pipeline.steps.prediction import Prediction
 
 PathText = str | PathLike[str]
@@ -49,3 +51,24 @@ def predict(
     if report:
         write_replay(scored, Path(report))
     return scored
+
+
+def dataset(
+    home: PathText,
+    *,
+    history_min: int = 60,
+    inputs: Sequence[str] = (),
+    patients: Sequence[str] | None = None,
+) -> "Dataset":
+    """A home's `samples`, `labels` and `folds` as frames, with one row a prediction slot.
+
+    Samples hold `history_min` of glucose and any `inputs` of "insulin", "meals" and "clock", as
+    `Alarm` and `Forecast` see them. `patients` limits samples and labels to some of a large cohort.
+    Predictions made from them can be given to `glyco score`.
+    """
+    from glyco_pipeline.settings.project import recall_project
+    from glyco_pipeline.steps.dataset import build_dataset
+    from glyco_pipeline.store.home import open_home
+
+    chosen = None if patients is None else [str(patient) for patient in patients]
+    return build_dataset(recall_project(open_home(Path(home))), history_min, list(inputs), chosen)

@@ -13,6 +13,7 @@ from glyco_pipeline.settings.sections import SLOT_MIN
 
 # Some pumps' exports stamp an hour's mean rate at its start, and so tell the future.
 SAFE_BASAL_DELAY_MIN = 60
+INPUTS = ["insulin", "meals", "clock"]
 
 
 def filled_glucose(slots: pd.DataFrame) -> pd.Series:

@@ -23,14 +23,16 @@ class Evidence:
     cohort: Cohort  # everybody, excluded patients too
     scored_patients: list[str]
     predictions: pd.DataFrame
-    tables: dict[str, pd.DataFrame]  # from the study's `evaluate`
-    models: dict[str, list[dict[str, Any]]]  # by finished fold, from the study's `train`
-    total_folds: int
+    tables: dict[str, pd.DataFrame]  # from the task's `evaluate`
     scoring: Scoring
     settings: dict[str, Any]
     set_aside: list[str]
-    lacking_streams: dict[str, str]  # patients whom this study alone leaves out, and why
     made: str
+    models: dict[str, list[dict[str, Any]]] = field(default_factory=dict)  # by finished fold
+    total_folds: int = 0
+    # Patients whom this study alone leaves out, and why.
+    lacking_streams: dict[str, str] = field(default_factory=dict)
+    notices: list[str] = field(default_factory=list)
 
     @property
     def unit(self) -> GlucoseUnit:

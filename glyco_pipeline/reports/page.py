@@ -24,6 +24,7 @@ def simulation_notices(cohort: Cohort) -> list[str]:
 
 def _notices(evidence: Evidence) -> list[str]:
     patients, notices = evidence.cohort.table("patients"), simulation_notices(evidence.cohort)
+    notices += evidence.notices
     if len(evidence.models) < evidence.total_folds:
         notices.append(
             f"Partial result: {len(evidence.models)} of {evidence.total_folds} folds are finished."

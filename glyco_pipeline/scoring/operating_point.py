@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from glyco_pipeline.scoring.timeline import AT_ALL, FALSE, IN_TIME
+from glyco_pipeline.scoring.timeline import AT_ALL, FALSE, IN_TIME, Timeline
 
 # The shares of slots at which a candidate threshold is on, from one in 10,000 to nearly a third.
 _SHARES_ON = np.geomspace(1e-4, 0.3, 200)
@@ -20,6 +20,16 @@ def candidate_thresholds(scores: np.ndarray, step: int = 1) -> np.ndarray:
     if not len(scores):
         return np.zeros(0)
     return np.unique(np.quantile(scores, 1 - _SHARES_ON[::step], method="lower"))[::-1]
+
+
+def sweep(timelines: list[Timeline], scores: list[np.ndarray]) -> tuple[np.ndarray, np.ndarray]:
+    """The candidate thresholds of these patients' scores, and the three counts of each."""
+    pairs = list(zip(timelines, scores, strict=True))
+    thresholds = candidate_thresholds(
+        np.concatenate([score[line.is_known] for line, score in pairs])
+    )
+    counts = [sum(line.three_counts(score > cut) for line, score in pairs) for cut in thresholds]
+    return thresholds, np.reshape(counts, (-1, 3))
 
 
 def choose(counts: np.ndarray, trend: np.ndarray, most_false: float | None = None) -> Choice:

@@ -100,7 +100,7 @@ def _notices(reports: dict[str, Stamp], outdated: list[str]) -> Iterator[str]:
         if details["caveat"]:
             yield f"{name} {details['caveat']}."
         if details.get("coverage", 1) < _LEAST_COVERAGE:
-            yield f"{name} covers {details['coverage']:.0%} of the slots, and is in no table."
+            yield f"{name} covers too few of the slots to be in a table."
 
 
 def overview_step(project: Project) -> Step:

@@ -31,6 +31,7 @@ from glyco_pipeline.steps.study_data import (
 from glyco_pipeline.steps.warehouse import open_cohort, warehouse_step
 from glyco_pipeline.store.artifacts import OutOfDate, Step, code_version, now
 from glyco_pipeline.store.tables import read_frame, write_csv, write_frame
+from glyco_pipeline.store.warehouse import Cohort
 from glyco_pipeline.studies.base import Study, caveat_of
 from glyco_pipeline.tasks.base import Chapter, Tables, Task
 
@@ -119,13 +120,28 @@ def _tables(step: Step) -> Tables:
     return {name: read_frame(step.folder, name) for name in names}
 
 
+def gather_evidence(
+    project: Project,
+    name: str,
+    cohort: Cohort,
+    patients: list[str],
+    predictions: pd.DataFrame,
+    tables: Tables,
+    settings: dict[str, Any],
+) -> Evidence:
+    return Evidence(
+        *(name, cohort, patients, predictions, tables, project.settings.scoring, settings),
+        set_aside=[str(file) for file in set_aside_files(read_manifest(project.home))],
+        made=f"{now()} by glyco_pipeline {code_version()}",
+    )
+
+
 def write_report(
     draft: Path, task: Task, evidence: Evidence, chapter: Chapter, caveat: str | None
 ) -> dict[str, Any]:
     """The page and its numbers. Returns what the UI and the overview show of it."""
     page = task.page(evidence, chapter)
-    if caveat:
-        page = replace(page, verdict=[f"This model {caveat}. {text}" for text in page.verdict])
+    evidence = replace(evidence, notices=[f"This model {caveat}."] if caveat else [])
     write_csv(draft / "metrics.csv", evidence.tables["metrics"])
     write_frame(draft, "predictions", evidence.predictions)
     described = {"task": task.kind, "alarm_min": getattr(task, "alarm_min", None), "caveat": caveat}
@@ -141,22 +157,18 @@ def report_step(project: Project, study: Study) -> Step:
     def build(draft: Path) -> dict[str, Any]:
         finished, task = _finished_folds(project, study), task_of(project, study)
         with open_cohort(project, list(warehouse.sources)) as cohort:
-            evidence = Evidence(
-                study=study.name,
-                cohort=cohort,
-                scored_patients=finished.patients,
-                predictions=finished.predictions(),
-                tables={k: v for step in (metrics, *experiments) for k, v in _tables(step).items()},
+            tables = {k: v for step in (metrics, *experiments) for k, v in _tables(step).items()}
+            evidence = replace(
+                gather_evidence(
+                    *(project, study.name, cohort, finished.patients),
+                    *(finished.predictions(), tables, settings),
+                ),
                 models={
                     fold.name: model_step(project, study, fold).require().details["models"]
                     for fold in finished.folds
                 },
                 total_folds=finished.total,
-                scoring=project.settings.scoring,
-                settings=settings,
-                set_aside=[str(file) for file in set_aside_files(read_manifest(project.home))],
                 lacking_streams=left_out(project, study, warehouse.require()),
-                made=f"{now()} by glyco_pipeline {code_version()}",
             )
             chapter, caveat = study.chapter(task, evidence), caveat_of(task.settings)
             highlights = write_report(draft, task, evidence, chapter, caveat)

@@ -51,10 +51,6 @@ class Task(ABC):
     def folds(self, group_of: dict[str, str], settings: Folds) -> list[Fold]:
         return patient_folds(group_of, settings, self.seed)
 
-    @abstractmethod
-    def samples(self, cohort: Cohort) -> pd.DataFrame:
-        """One row for each prediction to be made, with its labels where they are known."""
-
     def baselines(
         self, predictions: pd.DataFrame, cohort: Cohort, training: Cohort | None = None
     ) -> pd.DataFrame:

@@ -222,13 +222,10 @@ class ScoredAlarm(CrossFitted):
             outcomes = {"score": score, "episode": line.is_followed, "crossing": crosses > 0}
             judged.append(pd.DataFrame(outcomes)[line.is_known])
         known = pd.concat(judged)
-        thresholds = operating_point.candidate_thresholds(known["score"].to_numpy())
+        thresholds, counts = operating_point.sweep(lines, scores)
         arrays = {
             "thresholds": thresholds,
-            "counts": sum(
-                np.reshape([line.three_counts(score > cut) for cut in thresholds], (-1, 3))
-                for line, score in zip(lines, scores, strict=True)
-            ),
+            "counts": counts,
             "trend_counts": sum(
                 rule_counts(slots, line, event, preparation, [RULES["trend"]])[0]
                 for (slots, _), line in zip(unseen, lines, strict=True)

@@ -45,18 +45,6 @@ class ForecastTask(Task):
     baseline = "persistence"
     question_settings = ("horizons_min", "interval_level")
 
-    def samples(self, cohort: Cohort) -> pd.DataFrame:
-        targets = [
-            slots.assign(
-                **{
-                    f"in_{at}_min_mg_dl": reading_ahead(slots, at)
-                    for at in self.settings.horizons_min
-                }
-            ).filter(regex="^(patient_id|time|in_.*)$")
-            for _, slots in cohort.table("slots").groupby("patient_id")
-        ]
-        return cohort.table("windows").filter(regex="^(?!is_hyp)").merge(pd.concat(targets))
-
     def scored_readings(self, cohort: Cohort) -> pd.DataFrame:
         return cohort.table("glucose")
 

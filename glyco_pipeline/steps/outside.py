@@ -1,0 +1,184 @@
+"""The standard report for predictions that were made elsewhere."""
+
+from dataclasses import replace
+from pathlib import Path
+from types import SimpleNamespace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from glyco_pipeline.errors import InputError
+from glyco_pipeline.prepare.grid import nearest_slot
+from glyco_pipeline.prepare.splits import Fold
+from glyco_pipeline.readers.predictions import read_predictions
+from glyco_pipeline.reports.blocks import Text
+from glyco_pipeline.scoring import operating_point
+from glyco_pipeline.scoring.alarm_curves import on_grid
+from glyco_pipeline.scoring.baselines import RULES, rule_counts
+from glyco_pipeline.scoring.timeline import timeline_of
+from glyco_pipeline.settings.project import Project
+from glyco_pipeline.steps.dataset import ready_warehouse, standard_folds
+from glyco_pipeline.steps.front_page import write_front_page
+from glyco_pipeline.steps.overview import comparable_reports, overview_step
+from glyco_pipeline.steps.results import REPORT_REVISION, gather_evidence, write_report
+from glyco_pipeline.steps.study_data import training_sample
+from glyco_pipeline.steps.warehouse import open_cohort
+from glyco_pipeline.store.artifacts import Stamp, Step, code_version, ensure
+from glyco_pipeline.store.atomic import sha256
+from glyco_pipeline.store.warehouse import Cohort
+from glyco_pipeline.tasks.alarm import AlarmTask, slots_by_patient
+from glyco_pipeline.tasks.base import Chapter, Task
+from glyco_pipeline.tasks.forecast import ForecastTask
+from glyco_pipeline.user_models import catalog
+
+_SLOT = ["patient_id", "time"]
+_PLAIN_THRESHOLD = 0.5
+
+
+def _on_prediction_slots(rows: pd.DataFrame, cohort: Cohort, path: Path) -> pd.DataFrame:
+    """As with readings: each goes to the nearest slot, and of several there the nearest wins."""
+    ids = rows["patient_id"]
+    # A table of numbers turns the id 105 into 105.0.
+    rows = rows.assign(patient_id=ids.where(ids.isin(cohort.patients), ids.str.removesuffix(".0")))
+    slot, kind = nearest_slot(rows["time"]), "event" if "event" in rows else "horizon_min"
+    nearest_first = (rows["time"] - slot).abs().sort_values(kind="stable").index
+    placed = rows.assign(time=slot).loc[nearest_first].drop_duplicates([*_SLOT, kind])
+    windows = cohort.table("windows")[_SLOT]
+    placed = placed.astype({"time": windows["time"].dtype}).merge(windows)
+    if placed.empty:
+        first, theirs = windows.iloc[0], rows.iloc[0]
+        raise InputError(
+            f"{path}: no row is at a prediction slot of this home. It begins with patient "
+            f"{theirs['patient_id']} at {theirs['time']}, and the home with {first['patient_id']} "
+            f"at {first['time']}"
+        )
+    return placed.sort_values([kind, *_SLOT], ignore_index=True)
+
+
+def _threshold(rows: pd.DataFrame, cohort: Cohort, task: AlarmTask, event: str) -> float:
+    """The standard operating point, from the file's rows for these other patients."""
+    rows = rows[rows["patient_id"].isin(cohort.patients)]
+    if rows.empty:
+        return _PLAIN_THRESHOLD
+    slots_of = slots_by_patient(cohort.only(list(rows["patient_id"].unique())))
+    chances, lines, trend = on_grid(rows, "probability", slots_of), [], np.zeros(3)
+    for slots, chance in zip(slots_of.values(), chances, strict=True):
+        lines.append(timeline_of(slots, event, task.preparation, task.scoring, ~np.isnan(chance)))
+        trend += rule_counts(slots, lines[-1], event, task.preparation, [RULES["trend"]])[0]
+    thresholds, counts = operating_point.sweep(lines, chances)
+    position = operating_point.choose(counts, trend).position
+    return np.inf if position is None else float(thresholds[position])
+
+
+def _fold_rows(
+    rows: pd.DataFrame, fold: Fold, cohort: Cohort, task: Task, training: Cohort
+) -> pd.DataFrame:
+    held_out = rows[rows["patient_id"].isin(fold.held_out)].assign(model=task.name)
+    if isinstance(task, AlarmTask):
+        if "decision" not in rows:
+            cuts = {
+                event: _threshold(some, training, task, event)
+                for event, some in rows.groupby("event")
+            }
+            held_out["threshold"] = held_out["event"].map(cuts)
+            held_out["decision"] = held_out["probability"] > held_out["threshold"]
+        chance = held_out.get("probability", held_out["decision"]).astype(np.float32)
+        held_out = held_out.astype({"decision": bool}).assign(
+            trained_on="all", probability=chance, score=held_out.get("score", chance)
+        )
+    elif "lower_mg_dl" not in rows:
+        held_out = held_out.assign(lower_mg_dl=np.nan, upper_mg_dl=np.nan)
+    scored = cohort.only(list(held_out["patient_id"].unique()))
+    return pd.concat(
+        [held_out, task.baselines(held_out, scored, training if training.patients else None)]
+    )
+
+
+def _method(rows: pd.DataFrame, used: pd.DataFrame) -> Text:
+    thresholds = (
+        " The file has no decisions, so each patient's threshold is the standard operating point on "
+        f"the file's other patients, or {_PLAIN_THRESHOLD} if there are none."
+    )
+    return Text(
+        f"{len(used):,} of the file's {len(rows):,} predictions are at prediction slots, and the "
+        "others are not scored. The baselines are judged on the same slots; those that need fitting "
+        "are fitted without the patient."
+        + thresholds
+        * ("event" in rows and "decision" not in rows)
+    )
+
+
+def _outside_step(project: Project, path: Path, name: str) -> Step:
+    settings, warehouse = project.settings, ready_warehouse(project)
+    stored = {"profile": "outside", "seed": settings.seed, **warehouse.settings}
+    stored |= settings.reports.for_stamp()
+    stored |= {"scoring": settings.scoring.model_dump(), "file_sha256": sha256(path)}
+
+    def build(draft: Path) -> dict[str, Any]:
+        rows = read_predictions(path, name)
+        kind = AlarmTask if "event" in rows else ForecastTask
+        unknown = SimpleNamespace(interval_level=None)
+        task = kind(name, unknown, settings.preparation, settings.scoring, settings.seed)
+        with open_cohort(project, list(warehouse.sources)) as cohort:
+            used = _on_prediction_slots(rows, cohort, path)
+            patients = sorted(used["patient_id"].unique())
+            folds = [
+                f for f in standard_folds(project, warehouse) if set(f.held_out) & set(patients)
+            ]
+            predictions = pd.concat(
+                [
+                    _fold_rows(
+                        used,
+                        fold,
+                        cohort,
+                        task,
+                        cohort.only(training_sample(project, fold.training)),
+                    )
+                    for fold in folds
+                ],
+                ignore_index=True,
+            )
+            slots = sum(row["windows"] for row in warehouse.details["patients"].values())
+            coverage = (
+                len(used) / used["event" if "event" in used else "horizon_min"].nunique() / slots
+            )
+            caveat = (
+                f"was run elsewhere, so leaks cannot be ruled out. Its file covers {coverage:.1%} of "
+                "the prediction slots, and only those are scored"
+            )
+            tables = task.evaluate(predictions, cohort.only(patients))
+            evidence = gather_evidence(project, name, cohort, patients, predictions, tables, stored)
+            evidence = replace(
+                evidence, models={fold.name: [] for fold in folds}, total_folds=len(folds)
+            )
+            chapter = Chapter(f"The outside {task.kind} {name}", [_method(rows, used)])
+            highlights = write_report(draft, task, evidence, chapter, caveat)
+        return {
+            "study": name,
+            "folds": len(folds),
+            "of_folds": len(folds),
+            "coverage": coverage,
+        } | highlights
+
+    return Step(
+        kind="report",
+        label=f"{name} report",
+        folder=project.home.report(name),
+        revision=REPORT_REVISION,
+        settings=stored,
+        inputs=[warehouse.version, code_version()],
+        sources=warehouse.sources,
+        build=build,
+    )
+
+
+def score_outside(project: Project, path: Path, name: str) -> Stamp:
+    catalog.check_name(name)
+    if name.lower() in map(str.lower, catalog.notes_of(project.home)):
+        raise InputError(f"{name} is a study of this home; choose another --name")
+    stamp, _ = ensure(project.home, lambda: _outside_step(project, path, name), "glyco score")
+    if len(comparable_reports(project)) > 1:
+        ensure(project.home, lambda: overview_step(project), "glyco score")
+    write_front_page(project.home)
+    return stamp
