@@ -4,7 +4,8 @@ import sys
 import absl.logging
 import pytest
 
-from glyco_pipeline_tests.helpers import Site, once
+from glyco_pipeline_tests import homes
+from glyco_pipeline_tests.helpers import Site, once, shared_folder
 
 # TensorFlow's logger closes the stream it first saw, pytest's, when Dagster resets logging.
 absl.logging.get_absl_handler().python_handler.stream = sys.__stderr__
@@ -14,13 +15,35 @@ absl.logging.get_absl_handler().python_handler.stream = sys.__stderr__
 def own_record_of_trust(tmp_path_factory):
     """Rather than the developer's."""
     with pytest.MonkeyPatch.context() as patch:
-        patch.setenv("XDG_CONFIG_HOME", str(tmp_path_factory.mktemp("config")))
+        patch.setenv("XDG_CONFIG_HOME", str(shared_folder(tmp_path_factory) / "config"))
         yield
 
 
 @pytest.fixture(scope="session")
 def finished_site(tmp_path_factory):
     return once(tmp_path_factory, "finished", lambda site: site.add_patients(3).run())
+
+
+@pytest.fixture(scope="session")
+def finished_nights(tmp_path_factory):
+    return once(tmp_path_factory, "nights", homes.build_nights)
+
+
+@pytest.fixture(scope="session")
+def finished_multivariate(tmp_path_factory):
+    return once(tmp_path_factory, "multivariate", homes.build_multivariate)
+
+
+@pytest.fixture(scope="session")
+def finished_warning(finished_site, tmp_path_factory):
+    return once(tmp_path_factory, "warning", lambda site: homes.build_warning(site, finished_site))
+
+
+@pytest.fixture(scope="session")
+def finished_examples(finished_site, tmp_path_factory):
+    return once(
+        tmp_path_factory, "examples", lambda site: homes.build_examples(site, finished_site)
+    )
 
 
 @pytest.fixture

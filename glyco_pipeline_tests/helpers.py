@@ -207,10 +207,14 @@ class Site:
         return {name for name, run in self.made_by().items() if before.get(name) != run}
 
 
+def shared_folder(tmp_path_factory):
+    base = tmp_path_factory.getbasetemp()
+    return base.parent if base.name.startswith("popen-gw") else base
+
+
 def once(tmp_path_factory, name, build):
     """A site that is built once for all of pytest's workers. Do not change it."""
-    base = tmp_path_factory.getbasetemp()
-    folder = (base.parent if base.name.startswith("popen-gw") else base) / name
+    folder = shared_folder(tmp_path_factory) / name
     site = Site(folder / "home")
     with FileLock(folder / "lock"):
         if not (folder / "done").exists():

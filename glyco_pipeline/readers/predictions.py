@@ -10,6 +10,7 @@ import pandas as pd
 import pyarrow as pa
 
 from glyco_pipeline.errors import InputError
+from glyco_pipeline.readers.decoding import decode
 
 _EVENTS = {"hypo": "hypo", "low": "hypo", "hyper": "hyper", "high": "hyper"}
 _DECISIONS = dict.fromkeys(("true", "t", "yes", "1", "1.0"), 1.0)
@@ -30,15 +31,13 @@ def _table(path: Path) -> tuple[pd.DataFrame, str]:
             table = pd.read_parquet(io.BytesIO(content))
             table = table.reset_index(drop=table.index.names == [None])
             return table.astype("str").fillna("").set_axis(table.index + 1), "row"
-        text = content.decode(
-            "utf-16" if content[:2] in (b"\xff\xfe", b"\xfe\xff") else "utf-8-sig"
-        )
+        text, _ = decode(content, "cp1252")
         separator = max(",;\t", key=text.partition("\n")[0].count)
         table = pd.read_csv(
             io.StringIO(text), sep=separator, dtype="str", na_filter=False, skip_blank_lines=False
         )
     except (OSError, ValueError, pa.ArrowException) as error:
-        raise InputError(f"{path}: neither Parquet nor UTF-8 CSV: {error}") from None
+        raise InputError(f"{path}: neither Parquet nor CSV: {error}") from None
     table = table.fillna("").set_axis(range(2, len(table) + 2))
     return table[(table != "").any(axis=1)], "line"
 

@@ -97,13 +97,13 @@ def _fold_rows(
 
 def _method(rows: pd.DataFrame, used: pd.DataFrame) -> Text:
     thresholds = (
-        " The file has no decisions, so each patient's threshold is the standard operating point on "
-        f"the file's other patients, or {_PLAIN_THRESHOLD} if there are none."
+        " The file has no decisions, so each patient's threshold is the standard operating point "
+        f"on the file's other patients, or {_PLAIN_THRESHOLD} if there are none."
     )
     return Text(
         f"{len(used):,} of the file's {len(rows):,} predictions are at prediction slots, and the "
-        "others are not scored. The baselines are judged on the same slots; those that need fitting "
-        "are fitted without the patient."
+        "others are not scored. The baselines are judged on the same slots; those that need "
+        "fitting are fitted without the patient."
         + thresholds
         * ("event" in rows and "decision" not in rows)
     )
@@ -144,8 +144,8 @@ def _outside_step(project: Project, path: Path, name: str) -> Step:
                 len(used) / used["event" if "event" in used else "horizon_min"].nunique() / slots
             )
             caveat = (
-                f"was run elsewhere, so leaks cannot be ruled out. Its file covers {coverage:.1%} of "
-                "the prediction slots, and only those are scored"
+                f"was run elsewhere, so leaks cannot be ruled out. Its file covers {coverage:.1%} "
+                "of the prediction slots, and only those are scored"
             )
             tables = task.evaluate(predictions, cohort.only(patients))
             evidence = gather_evidence(project, name, cohort, patients, predictions, tables, stored)

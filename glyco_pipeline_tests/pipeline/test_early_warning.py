@@ -6,19 +6,10 @@ import pytest
 
 import glyco_pipeline
 from glyco_pipeline.store.artifacts import read_stamp
-from glyco_pipeline_tests.helpers import Site, once, write_xml
+from glyco_pipeline_tests.helpers import Site, write_xml
 
 NAME = "early_warning"
 STUDY = ("--study", NAME)
-
-
-@pytest.fixture(scope="session")
-def finished_warning(finished_site, tmp_path_factory):
-    def build(site):
-        shutil.copytree(finished_site.home, site.home)
-        site.run(*STUDY)
-
-    return once(tmp_path_factory, NAME, build)
 
 
 @pytest.fixture

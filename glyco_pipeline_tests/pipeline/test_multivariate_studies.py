@@ -10,42 +10,16 @@ import pytest
 from sklearn.metrics import f1_score, roc_auc_score
 
 import glyco_pipeline
-from glyco_pipeline.physiology.demo_cohort import write_cohort
 from glyco_pipeline.store.artifacts import read_stamp
-from glyco_pipeline_tests.helpers import Site, once
+from glyco_pipeline_tests.helpers import Site
+from glyco_pipeline_tests.homes import run_multivariate as run
 
-SECOND = ("[bedtime]\n", '[bedtime]\nsecond_cohort = ["sim-03"]\n')
 BEDTIME = pd.Timestamp("2025-03-14 20:00")  # in the testing files, which begin that day
 
 
-def edit(path, pattern, replacement):
-    path.write_text(re.sub(pattern, replacement, path.read_text(), flags=re.DOTALL))
-
-
-def run(site, *flags):
-    arguments = site.run_arguments("--clinical", site.raw / "facts.csv", *flags)
-    edit(site.home.parent / "config.toml", re.escape(SECOND[0]), SECOND[1])
-    finished = site.glyco(*arguments[:2], *arguments[4:])
-    assert finished.status == 0, finished.err
-    return finished
-
-
-@pytest.fixture(scope="session")
-def finished(tmp_path_factory):
-    """Patients 1 and 2 have the placeholder weight, 3 is a second cohort, and 4 never eats."""
-
-    def build(site):
-        write_cohort(site.raw, 4, 13)
-        for path in site.raw.glob("sim-0[12]*"):
-            edit(path, r'weight="\d+"', 'weight="99"')
-        for path in site.raw.glob("sim-04*"):
-            edit(path, "<meal>.*</meal>", "")
-        (site.raw / "facts.csv").write_text(
-            "patient_id,Weight (kg),age\nsim-01,61,30\nsim-02,,40\n"
-        )
-        run(site, "--study", "forecast", "--study", "bedtime")
-
-    return once(tmp_path_factory, "multivariate", build)
+@pytest.fixture
+def finished(finished_multivariate):
+    return finished_multivariate
 
 
 def results(site, study):

@@ -7,21 +7,10 @@ import pandas as pd
 import pytest
 
 import glyco_pipeline
-from glyco_pipeline.physiology.demo_cohort import write_clinical, write_cohort
-from glyco_pipeline_tests.helpers import Site, once, write_xml
+from glyco_pipeline_tests.helpers import Site, write_xml
 
 STUDIES = ("night_features", "night_attention")
 BOTH = ("--study", STUDIES[0], "--study", STUDIES[1])
-
-
-@pytest.fixture(scope="session")
-def finished_nights(tmp_path_factory):
-    def build(site):
-        write_cohort(site.raw, 3, 21)
-        write_clinical(site.raw / "clinical.csv", 3)  # inside the raw folder, as people do
-        site.run(*BOTH, "--clinical", site.raw / "clinical.csv")
-
-    return once(tmp_path_factory, "nights", build)
 
 
 @pytest.fixture

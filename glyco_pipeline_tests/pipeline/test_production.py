@@ -4,6 +4,7 @@ import json
 
 import pandas as pd
 import pytest
+from filelock import FileLock
 
 import glyco_pipeline
 from glyco_pipeline.physiology.demo_cohort import write_cohort
@@ -16,7 +17,6 @@ from glyco_pipeline.studies import STUDIES, base
 from glyco_pipeline_tests.helpers import DAYS, GAP, write_xml
 
 STUDY = STUDIES["day_night"]
-UNTRAINED = {"day_night": {"learning_rate": 1e-9}}
 
 
 def project_of(site, changes=None):
@@ -41,22 +41,31 @@ def test_the_first_version_is_promoted_with_a_card_and_read_only_files(finished_
     assert not (folder / "hypo_all.npz").stat().st_mode & 0o222
 
 
-def test_a_worse_model_is_refused_a_better_one_promoted_and_rollback_sticks(site):
-    refused = release(site, UNTRAINED)
+def test_a_silent_model_is_refused_and_a_person_can_still_choose_it(site):
+    refused = release(site, {"day_night": {"decision_threshold": 0.9999}})
     assert (refused["version"], refused["action"]) == ("v0002", "refused")
-    assert registry(site)["promoted"] == "v0001"
-
-    longer = {"day_night": {"max_epochs": 12}}
-    assert release(site, longer)["action"] == "promoted"
-    assert glyco_pipeline.predict(site.raw, site.home).model_version == "v0003"
-
-    assert site.glyco("rollback", "--reason", "too many alarms").out == "Promoted: v0001\n"
-    assert "too many alarms" in release(site, longer)["reason"]
-    assert glyco_pipeline.predict(site.raw, site.home).model_version == "v0001"
+    assert "silent" in refused["reason"]
     assert site.glyco("rollback").status == 2
     assert site.glyco("promote", "v0002", "--reason", "a trial").status == 0
-    assert registry(site)["promoted"] == "v0002"
+    assert "v0002 never warns of lows" in glyco_pipeline.predict(site.raw, site.home).warnings
     assert site.glyco("promote", "../v0001", "--reason", "x").status == 2
+    # A silent model has no false alarms, and must not hold its place by that.
+    assert "v0002 is silent" in release(site, {"seed": 1})["reason"]
+    assert site.glyco("rollback", "--reason", "too many alarms").out == "Promoted: v0002\n"
+    assert "too many alarms" in release(site, {"seed": 1})["reason"]
+
+
+def test_a_rollback_does_not_wait_for_training_or_judging(site, monkeypatch):
+    def while_unlocked(function):
+        def checked(*arguments):
+            with FileLock(open_home(site.home).lock("registry-day_night"), timeout=0):
+                return function(*arguments)
+
+        return checked
+
+    monkeypatch.setattr(base, "train", while_unlocked(base.train))
+    monkeypatch.setattr(promotion, "_judge", while_unlocked(promotion._judge))
+    assert release(site, {"seed": 1})["version"] == "v0002"
 
 
 def test_versions_are_compared_only_on_what_neither_has_seen(site, monkeypatch):
