@@ -16,7 +16,7 @@ demo: install
 	@$(BIN)/glyco demo
 
 test: install
-	$(BIN)/pytest -n 2 --dist worksteal
+	OMP_NUM_THREADS=1 $(BIN)/pytest -n 2 --dist worksteal
 
 # Needs chromium on the PATH.
 test-service: install

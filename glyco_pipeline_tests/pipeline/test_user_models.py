@@ -37,7 +37,7 @@ def write(folder, text, name="mine.py"):
 
 
 def fitted(finished_site, tmp_path, text):
-    """The model `m` of that text, trained on two patients, stored, loaded and applied to a third."""
+    """The model `m` of that text, trained on two patients, loaded, and applied to a third."""
     home = open_home(shutil.copytree(finished_site.home, tmp_path / "home"))
     catalog.add(home, *parse_source(f"{write(tmp_path, text)}:m"))
     catalog.refresh(home, "m")
@@ -202,7 +202,7 @@ def test_what_counts_as_an_edit(tmp_path):
         (tmp_path / "helper.py").write_text(helper)
         return import_source(parse_source(f"{write(tmp_path, text)}:m")[1]).digest
 
-    text = "import helper\nstrength = 1\nm = glyco.Forecast(Ridge(strength), history_min=helper.size)\n"
+    text = "import helper\nalpha = 1\nm = glyco.Forecast(Ridge(alpha), members=helper.size)\n"
     first = digest(text)
     assert digest(f'"""Mine."""\nimport json\n{text}other = glyco.Alarm(Ridge())\n') == first
     assert digest(text.replace("= 1", "= 2")) != first
