@@ -41,7 +41,7 @@ class Version:
         said += filter(None, [self.caveat, *details.get("assessment", {}).get("warnings", [])])
         if details.get("revision", 1) < self.study.training_revision:
             said.append(
-                "was trained by an earlier release, whose training has since been corrected"
+                "was trained by an earlier release, whose training has since changed"
             )
         return [f"{self.name} {warning}" for warning in said]
 
