@@ -2,7 +2,7 @@ PYTHON ?= python3.11
 VENV ?= .venv
 BIN := $(VENV)/bin
 
-.PHONY: install demo test test-service cluster test-cluster test-upgrade soak lint pins
+.PHONY: install demo test test-service cluster test-cluster test-upgrade test-tutorial soak lint docs pins
 
 install: $(VENV)/.installed
 
@@ -33,6 +33,9 @@ test-cluster: install
 test-upgrade: install
 	$(BIN)/pytest -m upgrade -n 2
 
+test-tutorial: install
+	OMP_NUM_THREADS=1 PATH="$(abspath $(BIN)):$$PATH" $(BIN)/pytest -m tutorial
+
 KILLS ?= 200
 SEED ?= 0
 soak: install
@@ -43,6 +46,9 @@ lint: install
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
+
+docs: install
+	$(BIN)/python docs/generate.py
 
 # Resolves afresh, and pins the result.
 pins:

@@ -1,6 +1,5 @@
-from pydantic import BaseModel
-
-from glyco_pipeline.settings.loading import AllSettings, parse_settings
+from glyco_pipeline.readers.options import Reading
+from glyco_pipeline.settings.loading import parse_settings
 from glyco_pipeline_tests.helpers import REPOSITORY
 
 
@@ -16,16 +15,9 @@ def test_layers_merge_key_by_key():
     assert (preparation.hypo_mg_dl, preparation.hyper_mg_dl) == (54, 250)
 
 
-def test_every_setting_is_documented():
-    pages = "".join(
-        (REPOSITORY / "docs" / name).read_text() for name in ("settings.md", "formats.md")
-    )
-    names = []
-    for name, field in AllSettings.model_fields.items():
-        names += (
-            type(field.default).model_fields if isinstance(field.default, BaseModel) else [name]
-        )
-    assert [name for name in names if f"`{name}`" not in pages] == []
+def test_every_reading_option_is_documented():
+    page = (REPOSITORY / "docs/formats.md").read_text()
+    assert [name for name in Reading.model_fields if f"`{name}`" not in page] == []
 
 
 def test_bedtimes_inputs_decide_its_streams_ablations_and_caveat():

@@ -24,7 +24,9 @@ from glyco_pipeline.studies.base import Study
 
 
 class Settings(Section):
-    studies: list[str] = Field(default=["day_night"], description="The studies to run.")
+    studies: list[str] = Field(
+        default=["day_night"], description="The studies to run, your own models among them."
+    )
     profile: Literal["fast", "published"] = Field(
         default="fast", description="`published` is the paper's settings, however slow."
     )

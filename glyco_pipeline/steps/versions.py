@@ -40,9 +40,7 @@ class Version:
         said = ["was trained on simulated data"] * details["is_simulated"]
         said += filter(None, [self.caveat, *details.get("assessment", {}).get("warnings", [])])
         if details.get("revision", 1) < self.study.training_revision:
-            said.append(
-                "was trained by an earlier release, whose training has since changed"
-            )
+            said.append("was trained by an earlier release, whose training has since changed")
         return [f"{self.name} {warning}" for warning in said]
 
     def load(self) -> Model:

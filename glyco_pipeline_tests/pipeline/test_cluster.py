@@ -13,7 +13,7 @@ from glyco_pipeline.defs.cluster import celery_app
 from glyco_pipeline.defs.history import open_instance
 from glyco_pipeline.errors import InputError
 from glyco_pipeline.store.home import create_home, open_home
-from glyco_pipeline_tests.helpers import TINY, Site, assert_whole, wait_for
+from glyco_pipeline_tests.helpers import REPOSITORY, TINY, Site, assert_whole, wait_for
 
 pytestmark = pytest.mark.cluster
 CLUSTER = '[cluster]\nexecutor = "celery"\nworker_timeout_seconds = 15\n'
@@ -86,6 +86,11 @@ def test_the_demo_outlives_a_worker_and_gives_the_local_result(tmp_path):
         pd.testing.assert_frame_equal(ours, theirs, check_exact=True)
     secret = os.environ["GLYCO_REDIS_URL"].split(":")[2].partition("@")[0].encode()
     assert not any(secret in path.read_bytes() for path in site.home.rglob("*") if path.is_file())
+
+    # The workers learn of a user's model, and that it may run, from the run alone.
+    model = f"--model={REPOSITORY}/examples/mine.py:linear"
+    finish(start(site.home.parent, "run", "home/simulated", model, "--fold=sim-01", config=CLUSTER))
+    assert (site.home / "registry/linear/v0001/code/mine.py").exists()
 
     with pytest.raises(InputError, match="belongs to another home"):
         open_instance(create_home(tmp_path / "other"), on_cluster=True)
