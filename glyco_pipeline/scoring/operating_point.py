@@ -29,7 +29,7 @@ def sweep(timelines: list[Timeline], scores: list[np.ndarray]) -> tuple[np.ndarr
         np.concatenate([score[line.is_known] for line, score in pairs])
     )
     counts = [sum(line.three_counts(score > cut) for line, score in pairs) for cut in thresholds]
-    return thresholds, np.reshape(counts, (-1, 3))
+    return thresholds, np.array(counts).reshape(-1, 3)
 
 
 def choose(counts: np.ndarray, trend: np.ndarray, most_false: float | None = None) -> Choice:

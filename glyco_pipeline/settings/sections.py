@@ -141,7 +141,8 @@ class Reports(Section):
     """How the pages look. Changing this redraws them, and trains and scores nothing."""
 
     glucose_unit: Literal["mg/dL", "mmol/L"] = Field(
-        default="mg/dL", description="On the pages only: settings, CSV and Parquet stay in mg/dL."
+        default="mg/dL",
+        description="Or mmol/L. On the pages only: settings, CSV and Parquet stay in mg/dL.",
     )
 
     def for_stamp(self) -> dict[str, dict[str, str]]:

@@ -52,7 +52,7 @@ def standard_folds(project: Project, warehouse: Stamp) -> list[Fold]:
 
 def _samples(patient: Cohort, slots: pd.DataFrame, steps: int, inputs: list[str]) -> pd.DataFrame:
     doses = doses_on_grid({name: patient.table(name) for name in DOSE_SOURCES}) if inputs else None
-    columns = {}
+    columns: dict[str, np.ndarray] = {}
     for name, values in channels(slots, doses, inputs).items():
         lags = range(1 if name.startswith("clock") else steps)[::-1]
         history = lagged(values.to_numpy(np.float32), len(lags)).T

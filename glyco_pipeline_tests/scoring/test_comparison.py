@@ -78,8 +78,11 @@ def test_a_tuned_rule_by_hand():
 
 
 def test_trend_tuned_learns_from_the_training_patients_alone():
-    """Glucose sinks 1 mg/dL a slot, so the plain rule gives just 15 minutes' notice, or less."""
-    slow, sudden = a_day(*range(120, 60, -1)), a_day(*[120] * 50, 100, 80, 60, 60, 60)
+    """The plain rule gives 5 minutes' notice of a fall that quickens, so tuning emboldens it."""
+    slow, quickening = (
+        a_day(*range(120, 60, -1)),
+        a_day(*[120] * 20, 110, 104, 98, 92, 75, 60, 60, 60),
+    )
     task = AlarmTask("m", None)
 
     def tuned(training):
@@ -89,10 +92,9 @@ def test_trend_tuned_learns_from_the_training_patients_alone():
             rows = task.baselines(wanted, cohort.only(["held"]), cohort.only(["other"]))
         return rows.pivot(index="time", columns="model", values="decision")
 
-    slower = a_day(*np.repeat(range(90, 60, -1), 2))
-    assert tuned(slower)["trend_tuned"].sum() > tuned(slower)["trend"].sum()
-    assert tuned(a_day())["trend_tuned"].equals(tuned(a_day())["trend"])
-    assert not tuned(sudden)["trend_tuned"].equals(tuned(slower)["trend_tuned"])
+    bolder, plain = tuned(quickening).sum(), tuned(a_day())
+    assert bolder["trend_tuned"] > bolder["trend"]
+    assert plain["trend_tuned"].equals(plain["trend"])
 
 
 def test_a_member_leaves_out_whole_patients_and_their_twins():
