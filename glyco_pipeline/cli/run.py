@@ -189,6 +189,13 @@ def inspect(path: Path, as_json: bool, config: Path | None) -> None:
     for one in () if as_json else summaries:
         span = ", {first} to {last}, mean {mean_mg_dl:.1f} mg/dL" if one["readings"] else ""
         click.echo(("{patient_id} ({format}): {readings:,} readings" + span).format(**one))
+        totals = {
+            "bolus_u": "U of boluses",
+            "basal_u": "U of basal",
+            "carbs_g": "g of carbohydrate",
+        }
+        if given := [f"{one[total]:,.1f} {what}" for total, what in totals.items() if one[total]]:
+            click.echo(f"    {', '.join(given)}")
         for warning in one["warnings"]:
             click.echo(f"    {warning}")
     options.report_set_aside(set_aside)

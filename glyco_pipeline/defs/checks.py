@@ -8,6 +8,7 @@ import dagster as dg
 from glyco_pipeline.defs import metadata
 from glyco_pipeline.defs.partitions import PATIENTS
 from glyco_pipeline.defs.resources import Glyco
+from glyco_pipeline.readers.identity import describe_link
 from glyco_pipeline.steps.production import measure_drift
 from glyco_pipeline.steps.warehouse import audit_warehouse, warehouse_step
 from glyco_pipeline.store import contracts
@@ -66,16 +67,18 @@ def missingness_rule(glyco: dg.ResourceParam[Glyco]) -> dg.AssetCheckResult:
 
 @dg.asset_check(asset="slots")
 def distinct_patients(glyco: dg.ResourceParam[Glyco]) -> dg.AssetCheckResult:
-    """No patient's trace lies inside another's. Any that do are held out together."""
-    pairs = warehouse_step(glyco.project()).require().details["shared_traces"]
+    """No two patients share a trace, a name or a device. Any that do are held out together."""
+    details = warehouse_step(glyco.project()).require().details
+    pairs = details["shared_traces"]
     found = [
         "{shared_fraction:.1%} of {patient_id} is also in {other_patient_id}".format(**pair)
         for pair in pairs
     ]
+    found += map(describe_link, details["same_person"])
     return dg.AssetCheckResult(
-        passed=not pairs,
+        passed=not found,
         severity=dg.AssetCheckSeverity.WARN,
-        description=f"{'; '.join(found)}. Folds keep them together." if pairs else None,
+        description=f"{'; '.join(found)}. Folds keep them together." if found else None,
         metadata={"shared_traces": metadata.table(pairs)},
     )
 

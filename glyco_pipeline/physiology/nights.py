@@ -50,7 +50,9 @@ def simulate_nights(doses: pd.DataFrame, weight_kg: float, settings: Simulation)
             continue
         day = slice(at + 1 - SLOTS_PER_DAY, at + 1)
         recorded = pd.Series(basal[day])
-        by_day = recorded.ffill().bfill().fillna(assumed).to_numpy()
+        # The first rate stands for the hours before it, unless it is itself only a fragment.
+        has_gaps = recorded.ffill().count() > recorded.count()
+        by_day = (recorded if has_gaps else recorded.bfill()).fillna(assumed).to_numpy()
         expected = by_day[:slots]  # the same hours of the night before
         delivered = basal[at + 1 : at + 1 + slots]
         delivered = np.where(np.isnan(delivered), expected, delivered)

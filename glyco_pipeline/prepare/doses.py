@@ -18,7 +18,7 @@ _AMOUNTS = {
     "carbs_g": ("meals", "time", "time", "carbs_g"),
 }
 _TABLES_OF_STREAM = {
-    "basal": ("basal", "temp_basal", "long_acting"),
+    "basal": ("basal", "long_acting"),  # temporary rates alone leave the rest of the day unknown
     "boluses": ("boluses",),
     "meals": ("meals",),
 }
@@ -42,22 +42,23 @@ def amounts_on_grid(
     return pd.Series(grid, times.index)
 
 
-def basal_on_grid(times: pd.Series, basal: pd.DataFrame, temp_basal: pd.DataFrame) -> pd.Series:
-    """The exact integral of the rate over each slot; NaN where no rate is known.
+def _constant_rates(
+    origin: pd.Timestamp, marks: np.ndarray, basal: pd.DataFrame, temp_basal: pd.DataFrame
+) -> tuple[np.ndarray, np.ndarray]:
+    """The rate between each two edges, NaN if unknown, and the edges, which include the marks.
 
-    A temporary rate replaces the scheduled one, and ends any earlier temporary rate, as on a pump.
+    Marks and edges are hours since `origin`. A temporary rate replaces the scheduled one, and
+    ends any earlier temporary rate, as on a pump.
     """
 
     def hours(column: pd.Series) -> np.ndarray:
-        return ((column - times.iloc[0]) / _HOUR).to_numpy(float)
+        return ((column - origin) / _HOUR).to_numpy(float)
 
     def latest(changes: np.ndarray, values: np.ndarray, at: np.ndarray) -> np.ndarray:
         return np.append(np.nan, values)[changes.searchsorted(at, side="right")]
 
     basal, temp = basal.sort_values("time"), temp_basal.sort_values("start_time", kind="stable")
-    marks = np.append(-SLOT / _HOUR, hours(times))
     set_at, starts, ends = hours(basal["time"]), hours(temp["start_time"]), hours(temp["end_time"])
-    # Between two neighbouring edges the rate is constant, and the slot is one.
     edges = np.unique(np.concatenate([marks, set_at, starts, ends]).clip(marks[0], marks[-1]))
     pieces = edges[:-1]
     rates = np.where(
@@ -65,9 +66,27 @@ def basal_on_grid(times: pd.Series, basal: pd.DataFrame, temp_basal: pd.DataFram
         latest(starts, temp["rate_u_per_h"].to_numpy(float), pieces),
         latest(set_at, basal["rate_u_per_h"].to_numpy(float), pieces),
     )
-    slot = marks.searchsorted(pieces, side="right") - 1
+    return rates, edges
+
+
+def basal_on_grid(times: pd.Series, basal: pd.DataFrame, temp_basal: pd.DataFrame) -> pd.Series:
+    """The exact integral of the rate over each slot; NaN where no rate is known."""
+    marks = np.append(-SLOT / _HOUR, ((times - times.iloc[0]) / _HOUR).to_numpy(float))
+    rates, edges = _constant_rates(times.iloc[0], marks, basal, temp_basal)
+    slot = marks.searchsorted(edges[:-1], side="right") - 1
     delivered = pd.Series(rates * np.diff(edges)).groupby(slot).sum(min_count=1)
     return delivered.set_axis(times.index)
+
+
+def basal_between(
+    start: pd.Timestamp, end: pd.Timestamp, basal: pd.DataFrame, temp_basal: pd.DataFrame
+) -> tuple[float | None, float]:
+    """U delivered while the rate is known, None if it never is, and that share of the time."""
+    rates, edges = _constant_rates(start, np.array([0, (end - start) / _HOUR]), basal, temp_basal)
+    is_known, hours = ~np.isnan(rates), np.diff(edges)
+    if not is_known.any():
+        return None, 0
+    return float(rates[is_known] @ hours[is_known]), float(hours[is_known].sum() / hours.sum())
 
 
 def doses_on_grid(tables: Mapping[str, pd.DataFrame]) -> pd.DataFrame:
@@ -110,9 +129,12 @@ def background_insulin(doses: pd.DataFrame) -> pd.Series:
     """U in each slot from the basal rate and from long-acting doses, spread over the next day.
 
     A slot without a rate takes that of the last day that has one at this hour, else stays NaN.
+    Only a day that is known throughout lends its rates, so a temporary one is never carried on.
     """
     injected = doses["long_acting_u"].to_numpy()
     released = np.convolve(injected, np.append(0, np.full(SLOTS_PER_DAY, 1 / SLOTS_PER_DAY)))
     spread = pd.Series(released[: len(doses)], doses.index)
     known = doses["basal_u"].add(spread.where(spread > 0), fill_value=0)
-    return known.groupby(np.arange(len(known)) % SLOTS_PER_DAY).ffill()
+    stretch = known.groupby(known.isna().cumsum()).transform("count")
+    lent = known.where(stretch >= SLOTS_PER_DAY).groupby(np.arange(len(known)) % SLOTS_PER_DAY)
+    return known.fillna(lent.ffill())

@@ -3,6 +3,7 @@
 from collections import defaultdict
 from dataclasses import dataclass
 from hashlib import sha256
+from itertools import chain
 
 import numpy as np
 import pandas as pd
@@ -25,12 +26,14 @@ class Fold:
 
 
 def patient_groups(patients: list[str], pairs: pd.DataFrame) -> dict[str, str]:
-    """Patients linked by shared traces, directly or not, get the first of their ids."""
-    group_of = {patient: patient for patient in patients}
-    for one, other in zip(pairs["patient_id"], pairs["other_patient_id"], strict=True):
-        kept, merged = sorted((group_of[one], group_of[other]))
-        group_of = {key: kept if group == merged else group for key, group in group_of.items()}
-    return group_of
+    """Patients whom `pairs` link, directly or through any other id, get the first of their ids."""
+    links = list(zip(pairs["patient_id"], pairs["other_patient_id"], strict=True))
+    members = {patient: {patient} for patient in chain(patients, *links)}
+    for one, other in links:
+        joined = members[one] | members[other]
+        members |= dict.fromkeys(joined, joined)
+    cohort = set(patients)
+    return {patient: min(members[patient] & cohort) for patient in patients}
 
 
 def patient_folds(group_of: dict[str, str], settings: Folds, seed: int) -> list[Fold]:

@@ -67,7 +67,7 @@ def _streams(source: Source, rows: pd.DataFrame) -> Streams:
 
 def read(source: Source, header: Header) -> list[Recording]:
     rows = with_times(source, read_rows(source, header, header.locate(_COLUMNS)))
-    subject = re.fullmatch(r"(?:.*/)?subject[ _-]?(\d+)\.\w+", source.name, re.IGNORECASE)
+    subject = re.fullmatch(r"(?:.*/)?subject[ _-]?(\d+)\.\w+(\.gz)?", source.name, re.IGNORECASE)
     patient_id = f"Subject {subject[1]}" if subject else None
     return recordings(source, FORMAT.name, rows, lambda own: _streams(source, own), patient_id)
 

@@ -3,12 +3,22 @@
 import numpy as np
 import pandas as pd
 
+from glyco_pipeline.readers.identity import Person
 from glyco_pipeline.readers.recording import Format, Recording
 from glyco_pipeline.readers.rows import Streams, events, readings, recordings, spans
-from glyco_pipeline.readers.sheets import Header, find_header, head, key, read_rows
+from glyco_pipeline.readers.sheets import (
+    Header,
+    distinct_cells,
+    find_header,
+    head,
+    key,
+    read_rows,
+    records,
+)
 from glyco_pipeline.readers.source import Source
 from glyco_pipeline.readers.times import with_times
 from glyco_pipeline.readers.values import fold, in_mg_dl, numbers, unit_in
+from glyco_pipeline.readers.vocabulary import FAST_ACTING, LONG_ACTING
 
 # Each column's English name, and its position in an export of any language.
 _COLUMNS = {
@@ -22,18 +32,19 @@ _COLUMNS = {
     "counter": ("transmittertime.*", 12),
     "transmitter": ("transmitterid", 13),
 }
-_LONG_ACTING = "long|lang|lent|prolong"
-_FAST_ACTING = "fast|rapid|rápid|schnell|kurz|snel|snabb|^$"
+_NAMES = {column: name for column, (name, _) in _COLUMNS.items()}
+_USUAL = {column: place for column, (_, place) in _COLUMNS.items()}
 _CALIBRATION = "[ck]alib|talon"
 
 
 def _places(header: Header) -> dict[str, int | None]:
     """Empty if this is not the header."""
-    named = header.locate({column: name for column, (name, _) in _COLUMNS.items()})
+    named = header.locate_renamed(_NAMES, _USUAL)
     if None not in (named["time"], named["type"], named["glucose"]):
         return named
-    if "hhmmss" in key(header.title(1)) and unit_in(header.title(7)) and unit_in(header.title(11)):
-        return {column: place for column, (_, place) in _COLUMNS.items()}
+    has_clock = "hhmmss" in key(header.title(1)) or "hhmmss" in key(header.title(10))
+    if has_clock and unit_in(header.title(7)) and unit_in(header.title(11)):
+        return dict(_USUAL)
     return {}
 
 
@@ -55,8 +66,8 @@ def _streams(source: Source, rows: pd.DataFrame, stated_unit: str | None) -> Str
     glucose, unit = readings(source, rows, is_reading, stated_unit)
 
     has_dose, dose = rows["insulin"] != "", numbers(rows["insulin"])
-    is_long = subtype.str.contains(_LONG_ACTING)
-    fault = np.where(subtype.str.contains(_FAST_ACTING), "", "neither fast- nor long-acting")
+    is_long = subtype.str.contains(LONG_ACTING)
+    fault = np.where(subtype.str.contains(f"{FAST_ACTING}|^$"), "", "neither fast- nor long-acting")
     meter = in_mg_dl(numbers(rows["glucose"]), unit)
     return {
         "glucose": glucose,
@@ -81,4 +92,11 @@ def _personal_fields(source: Source, header: Header) -> list[str]:
     return [cells[place] for cells in below if len(cells) > place]
 
 
-FORMAT = Format("clarity", _header, read, _personal_fields)
+def _identify(source: Source, header: Header) -> Person:
+    """The first two rows hold the first and the last name, and a third the date of birth."""
+    name = " ".join(_personal_fields(source, header)[:2])
+    serials = distinct_cells(records(source, header), _places(header)["transmitter"])
+    return Person((name,), serials)
+
+
+FORMAT = Format("clarity", _header, read, _personal_fields, _identify)

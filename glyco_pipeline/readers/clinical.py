@@ -7,6 +7,7 @@ from glyco_pipeline.readers.recording import RawFile
 from glyco_pipeline.readers.sheets import Header, find_header, key, read_rows
 from glyco_pipeline.readers.source import Source
 from glyco_pipeline.readers.values import fold, numbers
+from glyco_pipeline.readers.workbooks import is_workbook, sheets_of
 
 _BLANKS = ["", "na", "n/a", "nan", "null", "none", "-", "?", ".", "unknown", "missing", "#n/a"]
 _MOST_COLUMNS = 200
@@ -43,6 +44,8 @@ def _parse_column(source: Source, title: str, text: pd.Series, lines: pd.Series)
 def read_clinical(file: RawFile, options: Reading) -> tuple[pd.DataFrame, list[str]]:
     """One row for each patient and column, and any warnings. Raises `UnreadableFile`."""
     source = Source(file.name, file.content, options)
+    if is_workbook(file.content):
+        source = next(iter(sheets_of(source)), source)
     header = find_header(source, lambda candidate: _id_column(candidate) is not None)
     if header is None:
         raise source.refusal("a clinical file needs a patient_id column and at least one other", 1)

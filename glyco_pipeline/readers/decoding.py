@@ -26,9 +26,13 @@ def _wide_encoding(content: bytes) -> str | None:
     return None
 
 
-def _decode(content: bytes, code_page: str) -> tuple[str, bool]:
+def evident_encoding(content: bytes) -> str | None:
     marked = next((encoding for mark, encoding in _MARKS if content.startswith(mark)), None)
-    if encoding := marked or _wide_encoding(content):
+    return marked or _wide_encoding(content)
+
+
+def _decode(content: bytes, code_page: str) -> tuple[str, bool]:
+    if encoding := evident_encoding(content):
         return content.decode(encoding, "replace"), False
     text = content.decode("utf-8", "replace")
     damaged = text.count("\ufffd")

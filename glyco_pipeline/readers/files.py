@@ -1,57 +1,56 @@
-"""Find raw files and hand each to the reader that recognises its content."""
+"""Find raw files, in folders and archives, and read each into its patients' recordings."""
 
+import hashlib
 import os
 from collections import defaultdict
+from collections.abc import Iterator
 from contextlib import suppress
 from dataclasses import replace
-from functools import lru_cache
+from functools import lru_cache, partial
 from pathlib import Path
-from typing import Any
 
 from glyco_pipeline.errors import InputError, UnreadableFile
-from glyco_pipeline.readers import (
-    azt1d,
-    carelink,
-    clarity,
-    libreview,
-    nightscout,
-    ohio_xml,
-    plain_table,
-    t1d_uom,
+from glyco_pipeline.readers import apple_health
+from glyco_pipeline.readers.archives import (
+    MAX_HELD_MB,
+    START_BYTES,
+    Member,
+    Unopenable,
+    chunks,
+    members,
+    start_of,
 )
-from glyco_pipeline.readers.companions import describe_foreign, is_companion
+from glyco_pipeline.readers.formats import (
+    NAMES_WITH_A_PERSON,
+    disclosure_of,
+    person_of,
+    read_source,
+)
+from glyco_pipeline.readers.identity import Person, describe_link, same_person
 from glyco_pipeline.readers.merge import merge_recordings
-from glyco_pipeline.readers.naming import assigned_id, without_person
+from glyco_pipeline.readers.naming import (
+    Disclosure,
+    assigned_id,
+    printable,
+    stored_names,
+    without_person,
+)
 from glyco_pipeline.readers.options import Reading, best_pattern
-from glyco_pipeline.readers.parquet import is_parquet
-from glyco_pipeline.readers.recording import STREAMS, Format, RawFile, Recording
-from glyco_pipeline.readers.screening import screen
+from glyco_pipeline.readers.recording import STREAMS, RawFile, Recording
+from glyco_pipeline.readers.screening import join_sheets, screen
 from glyco_pipeline.readers.source import Source, setting
+from glyco_pipeline.readers.workbooks import is_workbook
 from glyco_pipeline.store.atomic import file_identity
 from glyco_pipeline.store.home import HOME_MARKER
 
-# The first that recognises a file reads it, so the plain table comes last.
-FORMATS: tuple[Format[Any], ...] = (
-    ohio_xml.FORMAT,
-    azt1d.FORMAT,
-    t1d_uom.FORMAT,
-    clarity.FORMAT,
-    libreview.FORMAT,
-    carelink.FORMAT,
-    nightscout.FORMAT,
-    plain_table.FORMAT,
-)
-
-# A folder that holds this file is a home, whose contents are never raw data.
 POOLED_ID = "all"
+UNREAD = "unread"  # for the digest of a file that is set aside unopened
 _MAX_ID_LENGTH = 200
-_PREAMBLE_BYTES = 8192
 
 
-def find_files(raw: Path) -> dict[str, Path]:
-    """Every visible file at or below `raw`, by its `stored_name` relative to it."""
+def _files_on_disk(raw: Path) -> dict[str, Path]:
     if raw.is_file():
-        return {_name_of(raw, raw.name): raw}
+        return {raw.name: raw}
     if not raw.is_dir():
         raise InputError(f"{raw}: no such file or folder")
 
@@ -63,28 +62,64 @@ def find_files(raw: Path) -> dict[str, Path]:
     visited = set()
     for folder, folders, names in os.walk(raw, followlinks=True, onerror=fail):
         real = Path(folder).resolve()
+        # A home's contents are never raw data.
         if real in visited or HOME_MARKER in names:
             folders.clear()
             continue
         visited.add(real)
         folders[:] = sorted(name for name in folders if not name.startswith((".", "__MACOSX")))
         for path in (Path(folder, name) for name in names if not name.startswith(".")):
-            found[_name_of(path, path.relative_to(raw).as_posix())] = path
+            found[path.relative_to(raw).as_posix()] = path
+    return found
+
+
+def find_files(raw: Path) -> dict[str, Path]:
+    """Every visible file at or below `raw`, by its stored name relative to it.
+
+    An archive's members are listed as `export.zip/member.csv`, each with the archive's path.
+    So open a file with `load_file`, and hash it with `file_digest`.
+    """
+    on_disk = [(name, path, *_contents(path)) for name, path in _files_on_disk(raw).items()]
+    names = stored_names([(name, disclosed) for name, _, _, disclosed in on_disk])
+    found = {
+        f"{name}/{inner}" if inner else name: path
+        for name, (_, path, inside, _) in zip(names, on_disk, strict=True)
+        for inner in inside
+    }
     return dict(sorted(found.items()))
 
 
-def _name_of(path: Path, name: str) -> str:
-    # Why a file cannot be read is for `load_file` to say.
-    with suppress(OSError):
+def _contents(path: Path) -> tuple[dict[str, Member], Disclosure]:
+    """A file's members by their stored names, and what they all say about their people."""
+    try:
         if path.is_file():
-            return _name_by_content(path, name, *file_identity(path))
-    return stored_name(RawFile(name, b""))
+            return _contents_once(path, *file_identity(path))
+        fault = "not a regular file, or a broken link"
+    except OSError as error:
+        fault = f"cannot be read: {error.strerror}"
+    return {"": Member(fault=fault)}, Disclosure()
 
 
 @lru_cache(maxsize=65_536)  # the sensor lists thousands of files twice a minute
-def _name_by_content(path: Path, name: str, *identity: int) -> str:
-    with path.open("rb") as file:
-        return stored_name(RawFile(name, file.read(_PREAMBLE_BYTES)))
+def _contents_once(path: Path, *identity: int) -> tuple[dict[str, Member], Disclosure]:
+    inside = members(path)
+    named = [(member.name, _disclosure(path, member)) for member in inside]
+    if not inside[0].name:
+        return {"": inside[0]}, named[0][1]
+    together = Disclosure()
+    for _, disclosed in named:
+        together.own.add(disclosed.own)
+        together.nearby.add(disclosed.nearby)
+    return dict(zip(stored_names(named, is_packed=True), inside, strict=True)), together
+
+
+def _disclosure(path: Path, member: Member) -> Disclosure:
+    with suppress(Unopenable):
+        start = b"" if member.fault else start_of(path, member.route)
+        if is_workbook(start) and member.size <= MAX_HELD_MB * 2**20:
+            start = b"".join(chunks(path, member.route))
+        return disclosure_of(Source(member.name or path.name, start, Reading()))
+    return Disclosure()
 
 
 def stored_name(file: RawFile) -> str:
@@ -92,27 +127,66 @@ def stored_name(file: RawFile) -> str:
 
     Vendors name an export after the person, and such a name is replaced by a digest.
     """
-    # File names can hold control characters and bytes that are not text.
-    name = "".join(char if char.isprintable() else ascii(char)[1:-1] for char in file.name)
-    source = Source(name, file.content[:_PREAMBLE_BYTES], Reading())
-    for reader in () if ohio_xml.FORMAT.recognise(source) else FORMATS:
-        if reader.personal_fields and (found := reader.recognise(source)):
-            return without_person(name, reader.personal_fields(source, found))
-    return without_person(name, [])
+    folder, slash, name = printable(file.name).rpartition("/")
+    start = file.content if is_workbook(file.content) else file.content[:START_BYTES]
+    disclosed = disclosure_of(Source(name, start, Reading()))
+    return folder + slash + without_person(name, [disclosed.own], disclosed.part)
+
+
+def _member(name: str, path: Path) -> Member:
+    inside, _ = _contents(path)
+    parts = name.split("/")
+    endings = ("/".join(parts[depth:]) for depth in range(1, len(parts) + 1))
+    gone = Member(fault="an archive, where one of its files is needed")
+    return next((inside[ending] for ending in endings if ending in inside), gone)
+
+
+def _chunks(name: str, path: Path, member: Member) -> Iterator[bytes]:
+    try:
+        if member.fault:
+            raise Unopenable(member.fault)
+        yield from chunks(path, member.route)
+    except Unopenable as error:
+        raise UnreadableFile(name, str(error)) from None
+
+
+def _is_streamed(name: str, path: Path, member: Member, options: Reading) -> bool:
+    """Whether the file is too large to hold, and of the one kind that need not be held."""
+    if member.size <= options.max_file_mb * 2**20:
+        return False
+    start = next(_chunks(name, path, member), b"")[:START_BYTES]
+    if apple_health.FORMAT.recognise(Source(name, start, options)):
+        return True
+    raise UnreadableFile(name, f"larger than {options.max_file_mb} MB; {setting('max_file_mb')}")
+
+
+@lru_cache(maxsize=16_384)
+def _digest_once(name: str, path: Path, member: Member, *identity: int) -> str:
+    digest = hashlib.sha256()
+    for chunk in _chunks(name, path, member):
+        digest.update(chunk)
+    return digest.hexdigest()
+
+
+def file_digest(name: str, path: Path, options: Reading | None = None) -> str:
+    """SHA-256 of the unpacked content. `UNREAD` if that is unreadable, or past the size limit."""
+    member = _member(name, path)
+    with suppress(UnreadableFile, OSError):
+        if options is not None:
+            _is_streamed(name, path, member, options)
+        return _digest_once(name, path, member, *file_identity(path))
+    return UNREAD
 
 
 def load_file(name: str, path: Path, options: Reading) -> RawFile:
+    """The file that `find_files` gave this name and path. Raises `UnreadableFile`."""
     if best_pattern(name, options.ignore):
         return RawFile(name, b"")
-    try:
-        if not path.is_file():
-            raise UnreadableFile(name, "not a regular file, or a broken link")
-        if path.stat().st_size > options.max_file_mb * 2**20:
-            cause = f"larger than {options.max_file_mb} MB; {setting('max_file_mb')}"
-            raise UnreadableFile(name, cause)
-        return RawFile(name, path.read_bytes())
-    except OSError as error:
-        raise UnreadableFile(name, f"cannot be read: {error.strerror}") from None
+    member = _member(name, path)
+    pieces = partial(_chunks, name, path, member)
+    if _is_streamed(name, path, member, options):
+        return RawFile(name, next(pieces())[:START_BYTES], pieces, file_digest(name, path))
+    return RawFile(name, b"".join(pieces()))
 
 
 def read_file(file: RawFile, options: Reading) -> list[Recording]:
@@ -123,23 +197,20 @@ def read_file(file: RawFile, options: Reading) -> list[Recording]:
     name = stored_name(file)
     if best_pattern(name, options.ignore):
         return []
-    source = Source(name, file.content, options.for_file(name))
-    recordings = _read(source)
+    source = Source(name, file.content, options.for_file(name), stream=file.stream)
+    recordings = read_source(source)
     if patient_id := assigned_id(source):
         # A file of several people keeps them apart under the assigned id.
+        has_several = len({recording.patient_id for recording in recordings}) > 1
         recordings = [
-            replace(
-                one, patient_id=f"{patient_id}/{one.patient_id}" if recordings[1:] else patient_id
-            )
+            replace(one, patient_id=f"{patient_id}/{one.patient_id}" if has_several else patient_id)
             for one in recordings
         ]
-    recordings = [
+    recordings = join_sheets(
         screen(_with_usable_id(replace(recording, warnings=source.warnings), source), name)
         for recording in recordings
-    ]
-    if recordings and all(
-        recording.tables[stream].empty for recording in recordings for stream in STREAMS
-    ):
+    )
+    if recordings and not any(map(_holds_data, recordings)):
         for recording in recordings:
             for row in recording.tables["rejected_rows"].itertuples():
                 raise source.refusal(f"no usable row: {row.reason}", row.source_line)
@@ -147,19 +218,17 @@ def read_file(file: RawFile, options: Reading) -> list[Recording]:
     return recordings
 
 
-def _read(source: Source) -> list[Recording]:
-    foreign = describe_foreign(source)
-    # Parquet's bytes may hold anything, another format's header included.
-    readers = () if foreign else (plain_table.FORMAT,) if is_parquet(source) else FORMATS
-    for reader in readers:
-        if found := reader.recognise(source):
-            return reader.read(source, found)
-    if is_companion(source):
-        return []
-    if not source.text.strip():
-        raise source.refusal("the file is empty", 1)
-    hint = f"if it is a table of readings, {plain_table.MAPPING}; if not, list it in ignore"
-    raise source.refusal(f"not in a known CGM format: {foreign or hint}", 1)
+def _holds_data(recording: Recording) -> bool:
+    return bool(recording.profiles) or any(len(recording.tables[stream]) for stream in STREAMS)
+
+
+def names_its_person(recordings: list[Recording]) -> bool:
+    """Whether a file with these recordings is one person's export, which may say whose."""
+    return len(recordings) == 1 and recordings[0].format in NAMES_WITH_A_PERSON
+
+
+def person_in(file: RawFile, options: Reading) -> Person:
+    return person_of(Source(file.name, file.content, options))
 
 
 def _with_usable_id(recording: Recording, source: Source) -> Recording:
@@ -185,12 +254,20 @@ def merge_patient(parts: list[tuple[RawFile, Recording]], options: Reading) -> R
 def read_folder(raw: Path, options: Reading) -> tuple[list[Recording], list[UnreadableFile]]:
     """One merged recording a patient, and the files that were set aside. Writes nothing."""
     parts = defaultdict(list)
-    set_aside = []
+    set_aside, exports = [], []
     for name, path in find_files(raw).items():
         try:
             file = load_file(name, path, options)
-            for recording in read_file(file, options):
-                parts[recording.patient_id].append((file, recording))
+            recordings = read_file(file, options)
         except UnreadableFile as error:
             set_aside.append(error)
-    return [merge_patient(parts[patient], options) for patient in sorted(parts)], set_aside
+            continue
+        for recording in recordings:
+            parts[recording.patient_id].append((file, recording))
+        if options.link_exports and names_its_person(recordings):
+            exports.append((recordings[0].patient_id, person_in(file, options)))
+    merged = {patient: merge_patient(parts[patient], options) for patient in sorted(parts)}
+    for pair in same_person(exports):
+        for patient in (pair["patient_id"], pair["other_patient_id"]):
+            merged[patient].warnings.append(describe_link(pair))
+    return list(merged.values()), set_aside

@@ -8,8 +8,21 @@ from typing import Any
 from glyco_pipeline.readers.source import Source
 
 _BETWEEN_RECORDS = re.compile(r"[\s,]*")
+_MOST_INNER_CHARS = 2000
 # Numbers stay text, so that they take the same path as those of a table.
 _DECODER = json.JSONDecoder(parse_int=str, parse_float=str, parse_constant=str, strict=False)
+
+
+def as_text(value: Any, keep_inner: bool = False) -> str:
+    """A field as a table's cell. An inner object is unreadable, unless it is kept as JSON."""
+    if isinstance(value, dict | list) and keep_inner:
+        return json.dumps(value)[:_MOST_INNER_CHARS]
+    for _ in range(2):  # a database dump writes {"$date": {"$numberLong": "..."}}
+        if isinstance(value, dict) and len(value) == 1:
+            (value,) = value.values()
+    if isinstance(value, dict | list):
+        return "?"
+    return "" if value is None else str(value).strip().encode(errors="replace").decode()
 
 
 def _values(source: Source) -> Iterator[tuple[int, Any]]:

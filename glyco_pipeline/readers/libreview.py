@@ -3,12 +3,21 @@
 import numpy as np
 import pandas as pd
 
+from glyco_pipeline.readers.identity import Person
 from glyco_pipeline.readers.recording import Format, Recording
 from glyco_pipeline.readers.rows import Streams, events, readings, recordings, spans
-from glyco_pipeline.readers.sheets import Header, find_header, key, read_rows
+from glyco_pipeline.readers.sheets import (
+    Header,
+    distinct_cells,
+    find_header,
+    key,
+    read_rows,
+    records,
+)
 from glyco_pipeline.readers.source import Source
 from glyco_pipeline.readers.times import with_times
 from glyco_pipeline.readers.values import in_mg_dl, numbers, unit_in
+from glyco_pipeline.readers.vocabulary import SERIAL_NUMBER
 
 SCAN = "a scan, which is not part of the sensor's regular series"
 
@@ -35,8 +44,10 @@ _READING, _SCAN, _STRIP, _INSULIN, _FOOD = 0, 1, 2, 4, 5
 
 def _places(header: Header) -> dict[str, int | None]:
     """Empty if this is not the header."""
-    if header.has(_NAMES["time"], _NAMES["type"], _NAMES["glucose"]):
-        return header.locate(_NAMES)
+    for layout in (_WEB, _DESKTOP):
+        named = header.locate_renamed(_NAMES, layout)
+        if None not in (named["time"], named["type"], named["glucose"]):
+            return named
     for layout in (_WEB, _DESKTOP):
         glucose = layout["glucose"] or 0
         has_units = unit_in(header.title(glucose)) and unit_in(header.title(glucose + 1))
@@ -58,7 +69,11 @@ def _header(source: Source) -> Header | None:
 
 def _streams(source: Source, rows: pd.DataFrame, stated_unit: str | None) -> Streams:
     kind = numbers(rows["type"])
-    glucose, unit = readings(source, rows, kind == _READING, stated_unit)
+    # The clinic exports of 2018 give regular readings the type of a scan, but not its column.
+    is_reading = (kind == _READING) | ((kind == _SCAN) & (rows["glucose"] != ""))
+    if (kind == _READING).any():
+        is_reading = kind == _READING
+    glucose, unit = readings(source, rows, is_reading, stated_unit)
     parts = pd.concat([numbers(rows[column]) for column in _CALCULATOR], axis=1)
     rapid = numbers(rows["rapid"]).fillna(parts.sum(axis=1, min_count=1))
     has_long = rows["long"] != ""
@@ -68,7 +83,7 @@ def _streams(source: Source, rows: pd.DataFrame, stated_unit: str | None) -> Str
     has_meal = (kind == _FOOD) | (rows["carbs"] != "")
     meter = in_mg_dl(numbers(rows["strip"]), unit)
     return {
-        "glucose": pd.concat([glucose, events(rows, kind == _SCAN, SCAN)]),
+        "glucose": pd.concat([glucose, events(rows, (kind == _SCAN) & ~is_reading, SCAN)]),
         "finger_sticks": events(rows, kind == _STRIP, glucose_mg_dl=meter),
         "boluses": spans(rows, has_rapid, dose_u=rapid),
         "long_acting": events(rows, has_long, dose_u=numbers(rows["long"])),
@@ -88,4 +103,16 @@ def _personal_fields(source: Source, header: Header) -> list[str]:
     return [cells[4] if len(cells) > 4 and cells[4].strip() else cells[0] for cells in header.above]
 
 
-FORMAT = Format("libreview", _header, read, _personal_fields)
+def _identify(source: Source, header: Header) -> Person:
+    """A clinic's export is made by its staff, and names the patient in a row of their own."""
+    titles = [cells for cells in header.above if len(cells) > 4 and cells[4].strip()]
+    own_rows = [cells for cells in header.above if cells not in titles and cells[0][:1] != "#"]
+    names = [cells[0] for cells in own_rows[-1:] if not titles or "".join(cells[1:]).strip()]
+    if titles and not names and "patient" not in key(titles[-1][0]):
+        names = [titles[-1][4]]
+    is_web = _places(header)["time"] == _WEB["time"]
+    place = header.find(SERIAL_NUMBER) or (1 if is_web and header.patient_column is None else None)
+    return Person(tuple(names), distinct_cells(records(source, header), place))
+
+
+FORMAT = Format("libreview", _header, read, _personal_fields, _identify)

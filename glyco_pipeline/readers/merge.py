@@ -2,14 +2,21 @@
 
 import pandas as pd
 
+from glyco_pipeline.readers.basal import PERCENT_ONLY, with_shares_as_rates, with_unknown_stretches
 from glyco_pipeline.readers.options import Reading, best_pattern
+from glyco_pipeline.readers.profiles import scheduled_rates
 from glyco_pipeline.readers.recording import RECORDING_TABLES, REPEAT, STREAMS, Recording
+from glyco_pipeline.readers.rows import is_echo
 from glyco_pipeline.readers.screening import rejections, stack
 from glyco_pipeline.readers.source import setting
+from glyco_pipeline.store import contracts
 
 _PROVENANCE = ["source_file", "source_line", "split"]
 CONFLICT = "conflicts with a row at the same time"
 FAR = "far from the rest of the recording (max_gap_days, max_span_days)"
+ECHO = "repeats a treatment stored seconds earlier"
+# In a pump's own log and in a curated cohort, two like doses in quick succession were both given.
+_WITHOUT_ECHOES = {"carelink", "tandem", "ohio_xml", "azt1d", "t1d_uom"}
 _IF_TWO_PEOPLE = f"if they are two people, {setting('patient_id_by_file')}"
 
 
@@ -67,6 +74,22 @@ def _without_overlaps(temp_basal: pd.DataFrame) -> pd.DataFrame:
     return rows.assign(end_time=rows["end_time"].mask(following < rows["end_time"], following))
 
 
+def _is_repeated_treatment(rows: pd.DataFrame) -> pd.Series:
+    if "start_time" in rows:
+        return is_echo(rows["start_time"], rows["dose_u"], rows["end_time"] - rows["start_time"])
+    return is_echo(rows["time"], rows["dose_u" if "dose_u" in rows else "carbs_g"])
+
+
+def _scheduled_basal(parts: list[Recording], read_at: pd.Series) -> pd.DataFrame:
+    """What the patient's profiles schedule, over the days that have readings."""
+    profiles = [profile for part in parts for profile in part.profiles]
+    span = read_at.min().floor("D"), read_at.max() + pd.Timedelta(seconds=1)
+    rates = scheduled_rates(profiles, *(moment.to_pydatetime() for moment in span))
+    rates = rates.assign(patient_id=parts[0].patient_id)
+    # Switches alone, without the profiles that they name, tell nothing.
+    return contracts.conform("basal", rates if rates["rate_u_per_h"].notna().any() else rates[:0])
+
+
 def merge_recordings(parts: list[Recording], options: Reading) -> Recording:
     """One sorted recording in which an event counts once. Earlier `parts` win a conflict."""
     tables = {name: stack(name, [part.tables[name] for part in parts]) for name in RECORDING_TABLES}
@@ -82,6 +105,9 @@ def merge_recordings(parts: list[Recording], options: Reading) -> Recording:
     for stream in streams:
         values = tables[stream].drop(columns=_PROVENANCE, errors="ignore")
         reject(stream, values.duplicated(), REPEAT)
+    if not {part.format for part in parts} <= _WITHOUT_ECHOES:
+        for stream in filter(streams.__contains__, ("boluses", "long_acting", "meals")):
+            reject(stream, _is_repeated_treatment(tables[stream]), ECHO)
 
     if "glucose" in streams:
         first, last = _main_span(tables["glucose"]["time"], options)
@@ -91,16 +117,32 @@ def merge_recordings(parts: list[Recording], options: Reading) -> Recording:
             reject(stream, ~times.between(first - margin, last + margin), FAR)
         warnings += _namesake_warning(parts, options) + _two_traces_warning(tables["glucose"])
         reject("glucose", tables["glucose"].duplicated("time"), CONFLICT)
-    # Of two rates set at one moment, the second is the one that holds.
+        if any(part.profiles for part in parts):
+            scheduled = _scheduled_basal(parts, tables["glucose"]["time"])
+            tables["basal"] = stack("basal", [scheduled, tables["basal"]])
+    # Of two rates set at one moment, the one that lasts longer holds, or else the second.
+    if "until" in tables["basal"]:
+        tables["basal"] = tables["basal"].sort_values(["time", "until"], kind="stable")
     reject("basal", tables["basal"].duplicated("time", keep="last"), "replaced at the same time")
+    if "until" in tables["basal"]:
+        tables["basal"] = with_unknown_stretches(tables["basal"])
     if "temp_basal" in streams:
         temp = tables["temp_basal"] = _without_overlaps(tables["temp_basal"])
         is_instant = temp["end_time"] == temp["start_time"]
         reject("temp_basal", is_instant, "only ends an earlier rate, or is replaced at once")
+    if "share" in tables["temp_basal"]:
+        basal = tables["basal"].sort_values("time")
+        tables["temp_basal"] = with_shares_as_rates(tables["temp_basal"], basal)
+        reject("temp_basal", tables["temp_basal"]["rate_u_per_h"].isna(), PERCENT_ONLY)
+    if "temp_basal" in streams and tables["basal"].empty:
+        warnings.append(
+            "only temporary basal rates are recorded, so basal is unknown between them"
+            + "; add Nightscout's profile.json" * any(part.format == "nightscout" for part in parts)
+        )
 
-    for stream in streams:
-        rows = tables[stream]
-        tables[stream] = rows.sort_values(_time_column(rows), kind="stable", ignore_index=True)
+    for stream in STREAMS:
+        if len(rows := tables[stream]) or stream in streams:
+            tables[stream] = rows.sort_values(_time_column(rows), kind="stable", ignore_index=True)
     tables["rejected_rows"] = stack("rejected_rows", rejected)
     return Recording(
         patient_id=parts[0].patient_id,

@@ -1,16 +1,17 @@
-"""Nightscout's entries and treatments as JSON, and its entries as CSV without a header."""
+"""Nightscout's entries, treatments and profiles as JSON, and entries as CSV without a header."""
 
 import re
-from pathlib import PurePosixPath
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from glyco_pipeline.readers.json_records import json_records
-from glyco_pipeline.readers.naming import id_from_path
+from glyco_pipeline.readers.json_records import as_text, json_records
+from glyco_pipeline.readers.naming import id_of_export, stem_of
+from glyco_pipeline.readers.profiles import is_document, read_profile
 from glyco_pipeline.readers.recording import REPEAT, SENSOR_ERROR, Format, Recording
-from glyco_pipeline.readers.rows import Streams, events, recordings, spans
+from glyco_pipeline.readers.rows import Streams, events, is_echo, recordings, spans
 from glyco_pipeline.readers.sheets import Header, find_header, key, read_rows
 from glyco_pipeline.readers.source import Source
 from glyco_pipeline.readers.times import minutes, with_times
@@ -25,20 +26,26 @@ from glyco_pipeline.readers.values import (
     numbers,
     sensor_readings,
 )
+from glyco_pipeline.readers.vocabulary import LONG_ACTING, note_names_long_acting, says
 
 # `dateString` is the last resort: uploaders write anything there.
 _TIMES = ("date", "createdat", "mills", "timestamp", "datestring")
 _FIELDS = (
     *("type", "sgv", "mbg", "eventtype", "insulin", "carbs", "duration", "absolute", "rate"),
     *("percent", "relative", "glucose", "glucosetype", "units", "isvalid"),
+    *("insulininjections", "insulintype", "notes"),
 )
-_OWN_FIELD = re.compile(r'"(sgv|mbg|event_?type)"\s*:', re.IGNORECASE)
+_OWN_FIELD = re.compile(
+    r'"(sgv|mbg|event_?type|defaultProfile)"\s*:|"basal"\s*:\s*\[\s*{\s*"(time|value)',
+    re.IGNORECASE,
+)
 _DATE_STRING, _EPOCH_MS = re.compile(r"\d[-/:\s]\d"), re.compile(r"\d{13}(\.\d+)?")
 _ERROR_CODES = range(13)
 _XDRIP_ERROR, _LOW_CODE = 38, 39
 _NEAR_LOW_MG_DL, _NEAR = 60, pd.Timedelta(minutes=30)
-_SAME_READING = pd.Timedelta(seconds=30)
-PERCENT_ONLY = "a percentage of the scheduled basal, which is not in the file"
+_WRAPPERS = ("entries", "treatments", "profile", "profiles", "result")
+_SHORTEST_EXTENDED_MIN = 15  # a loop also gives the minute or two that a normal bolus takes
+_CARBS_STEP_MIN, _LONGEST_CARBS_MIN = 15, 24 * 60
 
 
 def _is_json(source: Source) -> bool:
@@ -56,27 +63,26 @@ def _first_csv_row(source: Source) -> Header | None:
     return find_header(source, is_entry)
 
 
-def _text(value: Any) -> str:
-    for _ in range(2):  # a database dump writes {"$date": {"$numberLong": "..."}}
-        if isinstance(value, dict) and len(value) == 1:
-            (value,) = value.values()
-    if value is None:
-        return ""
-    return str(value).strip().encode(errors="replace").decode() if np.isscalar(value) else "?"
-
-
-def _json_rows(source: Source) -> pd.DataFrame:
+def _json_rows(source: Source) -> tuple[pd.DataFrame, dict[int, dict[str, Any]]]:
+    """A row of text for each record, and by row the records that are profiles or switches."""
     columns: dict[str, list[str]] = {name: [] for name in ("time", *_FIELDS)}
-    lines = []
-    for line, record in json_records(source, ("entries", "treatments", "result")):
+    lines: list[int] = []
+    profiles = {}
+    for line, record in json_records(source, _WRAPPERS):
         fields = {key(name): value for name, value in record.items()}
-        lines.append(line)
-        columns["time"].append(next(filter(None, (_text(fields.get(t)) for t in _TIMES)), ""))
+        times = ("startdate", *_TIMES) if is_document(record) else _TIMES
+        columns["time"].append(next(filter(None, (as_text(fields.get(t)) for t in times)), ""))
         for name in _FIELDS:
-            columns[name].append(_text(fields.get(name)))
+            value = fields.get(name)
+            columns[name].append(
+                "" if value is None else as_text(value, name == "insulininjections")
+            )
+        if is_document(record) or key(columns["eventtype"][-1]) == "profileswitch":
+            profiles[len(lines)] = record
+        lines.append(line)
     rows = pd.DataFrame(columns, dtype="str").assign(source_line=lines)
-    is_deleted = fold(rows["isvalid"]) == "false"
-    return rows.assign(fault=pd.Series(np.where(is_deleted, "marked as deleted", ""), dtype="str"))
+    faults = np.where(fold(rows["isvalid"]) == "false", "marked as deleted", "")
+    return rows.assign(fault=pd.Series(faults, dtype="str")), profiles
 
 
 def _csv_rows(source: Source, first: Header) -> pd.DataFrame:
@@ -94,13 +100,6 @@ def _is_stray_38(rows: pd.DataFrame, values: pd.Series) -> pd.Series:
     return pd.Series(rows.index.isin(times.index[is_alone]), index=rows.index)
 
 
-def _is_echo(rows: pd.DataFrame, values: pd.Series) -> pd.Series:
-    """Two uploaders send one reading twice, stamped some seconds apart."""
-    ordered = rows.assign(value=values).sort_values(["value", "time"], kind="stable")
-    is_echo = (ordered["value"].diff() == 0) & (ordered["time"].diff() <= _SAME_READING)
-    return is_echo.reindex(rows.index)
-
-
 def _glucose(source: Source, rows: pd.DataFrame) -> pd.DataFrame:
     kind = fold(rows["type"])
     is_reading = (kind == "sgv") | ((rows["sgv"] != "") & ~kind.isin(["mbg", "cal"]))
@@ -114,7 +113,7 @@ def _glucose(source: Source, rows: pd.DataFrame) -> pd.DataFrame:
     return events(
         rows,
         is_reading,
-        np.select([is_error, _is_echo(rows, values)], [SENSOR_ERROR, REPEAT], ""),
+        np.select([is_error, is_echo(rows["time"], values)], [SENSOR_ERROR, REPEAT], ""),
         glucose_mg_dl=values.mask(is_low, LOW_MG_DL).mask(is_high, HIGH_MG_DL),
         is_clipped=found["is_clipped"] | is_low | is_high,
     )
@@ -129,55 +128,93 @@ def _finger_sticks(rows: pd.DataFrame) -> pd.DataFrame:
     return events(rows, is_check | (rows["mbg"] != ""), glucose_mg_dl=values)
 
 
-def _temp_basal(source: Source, rows: pd.DataFrame) -> pd.DataFrame:
-    is_temp = fold(rows["eventtype"]).str.match("temp(orary)? ?basal")
-    if is_temp.any():
-        source.warn("treatments hold temporary basal rates only, not the scheduled ones")
-    length, percent = numbers(rows["duration"]).fillna(0), numbers(rows["percent"])
-    rate = numbers(rows["absolute"]).fillna(numbers(rows["rate"]))
-    # Without a duration it only cancels the rate before it.
-    rate = rate.mask(rate.isna() & ((percent == -100) | (length == 0)), 0)
-    fault = np.where(rate.isna() & percent.notna(), PERCENT_ONLY, "")
+def _temp_basal(rows: pd.DataFrame) -> pd.DataFrame:
+    """Temporary rates and suspensions. Each ends the one before, and so does resuming."""
+    event = fold(rows["eventtype"])
+    is_stop = event.str.fullmatch("(pump ?)?(suspend(ed)?|stop(ped)?|disconnect)( ?pump)?")
+    is_resume = event.str.fullmatch("(pump ?)?(resumed?|reconnect)( ?pump)?")
+    is_temp = event.str.match("temp(orary)? ?basal") | is_stop | is_resume
+    length = numbers(rows["duration"]).fillna(0).mask(is_resume, 0)
+    rate = numbers(rows["absolute"]).fillna(numbers(rows["rate"])).mask(is_stop, 0)
+    share = (1 + numbers(rows["percent"]) / 100).where(rate.isna() & (length != 0))
+    # Without a duration it only cancels the rate before it. A share's rate is set in merging.
+    rate = rate.mask(rate.isna() & ((share >= 0) | (length == 0)), 0)
     # Done again after merging, but by then a rejected row can no longer end the one before it.
     starts = rows.loc[is_temp & (rows["fault"] == ""), "time"].dropna().drop_duplicates()
     following = dict(zip(starts.sort_values(), starts.sort_values().shift(-1), strict=True))
     next_start = pd.to_datetime(rows["time"].map(following))
     end = rows["time"] + minutes(length)
+    end = end.mask(is_stop & (length == 0), next_start.fillna(rows["time"].max()))
     end = end.mask(next_start < end, next_start)
-    return spans(rows, is_temp, end, fault=fault, rate_u_per_h=rate)
+    return spans(rows, is_temp, end, rate_u_per_h=rate, share=share.where(share > 0))
+
+
+def _long_acting_units(rows: pd.DataFrame, dose: pd.Series) -> pd.Series:
+    """How much of each dose is long-acting. xDrip lists each insulin of an injection."""
+    listed = rows["insulininjections"].str.findall(r"\{[^{}]*\}").explode().dropna().astype("str")
+    units = numbers(listed.str.extract(r'"units"\s*:\s*"?([\d.]+)')[0].fillna(""))
+    units = units[says(listed, LONG_ACTING)].groupby(level=0).sum(min_count=1).reindex(rows.index)
+    is_named = says(rows["insulintype"], LONG_ACTING) | note_names_long_acting(rows["notes"])
+    is_named |= says(rows["eventtype"], "long.?acting|basal ?(?:insulin|injection)")
+    return units.fillna(dose.where(is_named))
+
+
+def _meals(rows: pd.DataFrame, carbs: pd.Series, length: pd.Series) -> pd.DataFrame:
+    """Carbohydrate with a duration is eaten in equal parts over it."""
+    meals = events(rows, (rows["carbs"] != "") & (carbs != 0), carbs_g=carbs)
+    parts = (length.where(length <= _LONGEST_CARBS_MIN) // _CARBS_STEP_MIN).fillna(1).clip(lower=1)
+    meals = meals.loc[meals.index.repeat(parts[meals.index].astype(int))]
+    delay = minutes(meals.groupby(level=0).cumcount() * _CARBS_STEP_MIN).to_numpy()
+    return meals.assign(time=meals["time"] + delay, carbs_g=meals["carbs_g"] / parts[meals.index])
 
 
 def _streams(source: Source, rows: pd.DataFrame) -> Streams:
     # Event types are an open vocabulary, so the amounts decide.
     dose, carbs = numbers(rows["insulin"]), numbers(rows["carbs"])
+    long_acting = _long_acting_units(rows, dose)
+    dose = dose.mask(long_acting.notna(), (dose - long_acting).clip(lower=0).round(6))
     length, extended_rate = numbers(rows["duration"]), numbers(rows["relative"])
-    is_combo = fold(rows["eventtype"]).str.contains("combo") & (extended_rate > 0) & (length > 0)
-    immediate = spans(rows, (rows["insulin"] != "") & (dose != 0), dose_u=dose)
-    extended = spans(
-        rows, is_combo, rows["time"] + minutes(length), dose_u=extended_rate * length / 60
-    )
+    is_combo = says(rows["eventtype"], "combo") & (extended_rate > 0) & (length > 0)
+    # Otherwise a duration is that of the meal or the rate in the same record.
+    is_square = says(rows["type"] + rows["eventtype"], "square|extended")
+    is_square |= ~(carbs > 0) & ~says(rows["eventtype"], "basal")
+    is_square &= ~is_combo & (dose > 0) & (length >= _SHORTEST_EXTENDED_MIN)
+    immediate = spans(rows, (rows["insulin"] != "") & (dose != 0) & ~is_square, dose_u=dose)
+    spread = dose.where(is_square, extended_rate * length / 60)
+    extended = spans(rows, is_combo | is_square, rows["time"] + minutes(length), dose_u=spread)
+    is_meals_length = ~is_combo & ~is_square & ~says(rows["eventtype"], "basal|exercise|target")
     return {
         "glucose": _glucose(source, rows),
         "finger_sticks": _finger_sticks(rows),
-        "temp_basal": _temp_basal(source, rows),
+        "temp_basal": _temp_basal(rows),
         "boluses": pd.concat([immediate.assign(kind="normal"), extended.assign(kind="square")]),
-        "meals": events(rows, (rows["carbs"] != "") & (carbs != 0), carbs_g=carbs),
+        "long_acting": events(rows, long_acting > 0, dose_u=long_acting),
+        "meals": _meals(rows, carbs, length.where(is_meals_length)),
     }
 
 
-def _patient_id(source: Source) -> str:
-    """`a/entries.json` and `a/treatments.json` are one patient, as are `a_entries` and its twin."""
-    words = re.split("entries|treatments", PurePosixPath(source.name).stem, flags=re.IGNORECASE)
-    stem = "_".join(filter(None, (word.strip(" _-.") for word in words)))
-    return id_from_path(source, stem or ("" if "/" in source.name else FORMAT.name))
-
-
 def read(source: Source, found: Header | bool) -> list[Recording]:
-    rows = _csv_rows(source, found) if isinstance(found, Header) else _json_rows(source)
-    rows = with_times(source, rows, is_utc=True)
-    return recordings(
-        source, FORMAT.name, rows, lambda own: _streams(source, own), _patient_id(source)
+    rows, written = (
+        (_csv_rows(source, found), {}) if isinstance(found, Header) else _json_rows(source)
     )
+    rows = with_times(source, rows, is_utc=True)
+    usable = rows.loc[list(written)].query("time.notna() and fault == ''")
+    profiles = tuple(
+        read_profile(source, written[row.Index], row.time.to_pydatetime(), row.source_line)
+        for row in usable.itertuples()
+    )
+    # `a/entries.json` and `a/treatments.json` are one patient, as are `a_entries` and its twin.
+    part = "entries|treatments"
+    if profiles and not re.search(part, stem_of(source), re.IGNORECASE):
+        part = "profiles?"
+    patient_id = id_of_export(source, part, FORMAT.name)
+    rows = rows.drop(usable.index)
+    if profiles and rows.empty:
+        return [Recording(patient_id, FORMAT.name, {}, profiles=profiles)]
+    (recording,) = recordings(
+        source, FORMAT.name, rows, lambda own: _streams(source, own), patient_id
+    )
+    return [replace(recording, profiles=profiles)]
 
 
 FORMAT = Format("nightscout", lambda source: _is_json(source) or _first_csv_row(source), read)

@@ -1,5 +1,6 @@
 """The `[reading]` section of the settings."""
 
+import re
 from collections.abc import Iterable
 from fnmatch import fnmatchcase
 from typing import Literal, Self, get_args
@@ -11,15 +12,23 @@ from glyco_pipeline.settings.sections import Section
 
 DateOrder = Literal["day_first", "month_first", "year_first"]
 Unit = Literal["mg/dL", "mmol/L"]
-COLUMN_ROLES = ("time", "date", "glucose", "unit", "patient_id", "basal", "bolus", "carbs")
+COLUMN_ROLES = (
+    *("time", "date", "glucose", "unit", "patient_id", "basal", "bolus", "carbs"),
+    *("kind", "ignore"),
+)
 
 
 def best_pattern(name: str, patterns: Iterable[str]) -> str | None:
-    """The longest pattern that matches the file's name, or that name from some folder on."""
+    """The longest pattern that matches the file's name, or that name from some folder on.
+
+    A pattern for a zip holds for its members.
+    """
     name = name.casefold()
+    names = [name, *(name[: zipped.end()] for zipped in re.finditer(r"\.zip(?=/)", name))]
     matches = [
         pattern
         for pattern in patterns
+        for name in names
         if name == pattern.casefold()
         or fnmatchcase(name, pattern.casefold())
         or fnmatchcase(name, f"*/{pattern.casefold()}")
@@ -65,6 +74,10 @@ class Reading(Section):
         default="cp1252", description="Code page of files that are not UTF-8, UTF-16 or UTF-32."
     )
     ignore: list[str] = Field(default=[], description="Patterns of files that are not recordings.")
+    link_exports: bool = Field(
+        default=True,
+        description="Hold out together the ids whose exports have one name or serial number.",
+    )
     max_file_mb: int = Field(default=200, ge=1, description="A larger file is set aside unread.")
     max_gap_days: int = Field(
         default=366,

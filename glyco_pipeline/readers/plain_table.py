@@ -1,22 +1,52 @@
 """Any CSV, TSV or Parquet table with a time and a glucose column."""
 
+from collections.abc import Iterator
+from contextlib import suppress
+
 import pandas as pd
 
+from glyco_pipeline.errors import UnreadableFile
 from glyco_pipeline.readers.parquet import is_parquet, parquet_header, parquet_rows
 from glyco_pipeline.readers.recording import Format, Recording
+from glyco_pipeline.readers.row_kinds import (
+    METER_ROW,
+    OTHER_ROW,
+    SENSOR_ROW,
+    kind_columns,
+    row_kinds,
+    section_kind,
+)
 from glyco_pipeline.readers.rows import Streams, events, recordings, spans
-from glyco_pipeline.readers.sheets import Header, find_header, key, read_rows
+from glyco_pipeline.readers.sheets import (
+    Header,
+    find_header,
+    key,
+    read_rows,
+    sections,
+    stack_sections,
+)
 from glyco_pipeline.readers.source import Source, setting
-from glyco_pipeline.readers.times import join_date_and_time, with_times
+from glyco_pipeline.readers.times import (
+    as_written,
+    join_date_and_time,
+    with_local_times,
+    with_times,
+)
 from glyco_pipeline.readers.values import (
     MG_DL,
     MMOL_L,
+    amounts,
     decide_unit,
     evident_units,
     fold,
     numbers,
     sensor_readings,
     unit_in,
+)
+from glyco_pipeline.readers.vocabulary import (
+    LONG_ACTING,
+    note_names_long_acting,
+    says,
 )
 
 MAPPING = setting('columns = {"its time header" = "time", "its glucose header" = "glucose"}')
@@ -34,7 +64,7 @@ _NAMES = {
         f"(time|zeit|uhrzeit|heure|hora|ora|tijd|时间|時間|время){_STAMP_SUFFIX}|timeofday|timehhmm(ss)?",
         f"(event|reading|measurement|record|sensor|system|cgm|glucose|bg|utc|unix|epoch|data|device)"
         f"(display)?(date)?(time|timestamp|dttm|ts){_STAMP_SUFFIX}"
-        "|ts|dt|t|epoch|(measured|recorded|created)at|lbdtc|datestring|zeitpunkt",
+        "|ts|dt|t|epoch|(measured|recorded|created)at|lbdtc|datestring|zeitpunkt|[ymdjta]{6,9}hhmm(ss)?",
     ),
     "date": (
         f"(measurement|reading|event)?(date|datum|fecha|data|日期|дата){_STAMP_SUFFIX}",
@@ -43,16 +73,22 @@ _NAMES = {
     "glucose": (
         f"((cgm|sensor|interstitial|historic)({_GLUCOSE})?|sgv?|egv){_SUFFIX}",
         f"({_GLUCOSE}|血糖值?|血糖値|глюкоза){_SUFFIX}",
+        f"glc{_SUFFIX}",
         f"(blood(glucose|sugar)|bgl?|cbg|blutzucker|bz){_SUFFIX}",
         f"({_VAGUE})?(mgdl|mmoll?)",
+        f"(smbg|finger(stick|prick)|calibration|meter|capillary)(bg|{_GLUCOSE})?{_SUFFIX}",
     ),
     "unit": ("(glucose)?units?|einheit",),
+    "offset": ("(timezone|utc|tz)offset(min|minutes|h|hours)?|tz",),
     "half": ("ampm|meridiem",),
     # Without its unit, even "basal_rate" may be the dose of five minutes.
     "basal": ("basal(rate)?(uh|uhr|uperh)",),
     "bolus": ("bolus(dose|insulin)?(u|units)?",),
     "carbs": ("(carbs?|carbohydrates?|cho)(input)?(g|grams)?",),
 }
+# In a section of treatments. Beside glucose, "insulin" is often the sum of basal and bolus.
+_INSULIN = "insulin(dose|value|delivered)?(u|iu|units)?"
+_MOST_OTHER_TIMES = 3
 _PERSON = "(patient|subject|participant|full|last|first|sur|user)?name"
 
 
@@ -84,10 +120,12 @@ def _places(source: Source, header: Header) -> dict[str, int | None]:
     return places
 
 
+def _has_time(source: Source, header: Header) -> bool:
+    return bool(_candidates(source, header, "time") or _candidates(source, header, "date"))
+
+
 def _is_header(source: Source, header: Header) -> bool:
-    if not (_candidates(source, header, "time") or _candidates(source, header, "date")):
-        return False
-    return _places(source, header)["glucose"] is not None
+    return _has_time(source, header) and _places(source, header)["glucose"] is not None
 
 
 def _header(source: Source) -> Header | None:
@@ -140,49 +178,128 @@ def _units(source: Source, rows: pd.DataFrame, stated: str | None) -> pd.Series:
 
 
 def _streams(rows: pd.DataFrame) -> Streams:
-    has_event = rows[["basal", "bolus", "carbs"]].notna().any(axis=1)
-    is_reading = (rows["glucose"] != "") | ~has_event
-    streams = {
-        "glucose": events(
-            rows, is_reading, glucose_mg_dl=rows["glucose_mg_dl"], is_clipped=rows["is_clipped"]
-        )
-    }
+    has_event = rows[["basal", "bolus", "long", "carbs"]].notna().any(axis=1)
+    is_reading = ((rows["glucose"] != "") | ~has_event) & (rows["row_kind"] == SENSOR_ROW)
+    values = {"glucose_mg_dl": rows["glucose_mg_dl"]}
+    streams = {"glucose": events(rows, is_reading, **values, is_clipped=rows["is_clipped"])}
+    if (is_meter := (rows["row_kind"] == METER_ROW) & (rows["glucose"] != "")).any():
+        streams["finger_sticks"] = events(rows, is_meter, **values)
     if has_event.any():
         streams["basal"] = events(rows, rows["basal"].notna(), rate_u_per_h=rows["basal"])
         streams["boluses"] = spans(rows, rows["bolus"].fillna(0) != 0, dose_u=rows["bolus"])
+        streams["long_acting"] = events(rows, rows["long"].fillna(0) != 0, dose_u=rows["long"])
         streams["meals"] = events(rows, rows["carbs"].fillna(0) != 0, carbs_g=rows["carbs"])
     return streams
 
 
-def _amounts(text: pd.Series) -> pd.Series:
-    """NaN for no entry. An unreadable one becomes -1, which screening rejects and counts."""
-    is_blank = fold(text).isin(["", "na", "n/a", "nan", "null", "none", "-"])
-    return numbers(text).fillna(-1).mask(is_blank)
-
-
-def read(source: Source, header: Header) -> list[Recording]:
-    if not _is_header(source, header):
-        raise source.refusal(f"found no time and glucose columns; {MAPPING}")
+def _columns(source: Source, header: Header) -> dict[str, int | None]:
+    """Those with a role, and those that may say more about the time or the kind of a row."""
     places = {**_places(source, header), "person": header.find(_PERSON)}
-    _check_glucose_column(source, header, places["glucose"])
-    rows = (parquet_rows if is_parquet(source) else read_rows)(source, header, places)
-    rows = _settle_patients(source, header, rows)
+    if places["glucose"] is None and places["bolus"] is None:
+        places["bolus"] = header.find(_INSULIN)
+        places["note"] = header.find("notes?|comments?")
+    taken = {*places.values(), *_candidates(source, header, "ignore")}
+    if "time" not in source.options.columns.values():
+        times = (place for pattern in _NAMES["time"] for place in header.find_all(pattern))
+        others = [place for place in dict.fromkeys(times) if place not in taken]
+        places |= {f"time {place}": place for place in others[:_MOST_OTHER_TIMES]}
+    told = {f"kind:{place}": place for place in _candidates(source, header, "kind")}
+    taken |= {*places.values(), *told.values()}
+    return places | told | kind_columns(header, taken, by_values=not is_parquet(source))
 
-    if places["date"] is not None:
-        rows["time"] = join_date_and_time(rows["date"], rows["time"])
-    if places["half"] is not None:
-        rows["time"] += " " + rows["half"]
+
+def _section_rows(source: Source, first: Header) -> Iterator[tuple[Header, pd.DataFrame]]:
+    """The rows below each header, as text."""
+    if is_parquet(source):
+        yield first, parquet_rows(source, first, _columns(source, first))
+        return
+
+    def opens_section(header: Header) -> bool:
+        if list(map(key, header.cells)) == list(map(key, first.cells)):
+            return bool(header.above)
+        return _has_time(source, header) or (bool(header.above) and header.width > 1)
+
+    for header, body in sections(source, first, opens_section):
+        # Without a known time column, this may be a mere remark among the readings.
+        places = _columns(source, header if _has_time(source, header) else first)
+        yield header, read_rows(source, max(header, first, key=lambda row: row.width), places, body)
+
+
+def _with_clock(source: Source, rows: pd.DataFrame, is_utc: bool) -> pd.DataFrame:
+    """The rows with times: the local ones, if the table has them beside UTC."""
+    for column in ("time", *rows.filter(like="time ")):
+        if (rows["date"] != "").any():
+            rows[column] = join_date_and_time(rows["date"], rows[column])
+        if (rows["half"] != "").any():
+            rows[column] += " " + rows["half"]
+    is_instant = (
+        rows["time"]
+        .head(100)
+        .str.contains(r"(?i)(?:z|utc|gmt|\+00:?00)$|^\d{10}(?:\d{3})*(?:\.\d*)?$")
+    )
+    if is_utc or is_instant.any():
+        sample = rows.iloc[:: max(1, len(rows) // 200)]
+        instant = as_written(source, sample, "time", is_utc=True)
+        for column in rows.filter(like="time "):
+            with suppress(UnreadableFile):
+                ahead = (as_written(source, sample, column) - instant).dt.total_seconds() / 60
+                is_zone = (ahead.abs() <= 14 * 60) & ((ahead + 1) % 15 <= 2)
+                if is_zone.mean() > 0.9 and (ahead.abs() > 1).any():
+                    local = rows.assign(utc=rows["time"], time=rows[column], offset="")
+                    return with_local_times(source, local)
+        offset = numbers(rows["offset"])
+        if (offset.abs() > 0).any():
+            offset = (offset * 60 if offset.abs().max() <= 14 else offset).astype("str").fillna("")
+            return with_local_times(source, rows.assign(utc=rows["time"], time="", offset=offset))
+    return with_times(source, rows, is_utc=is_utc)
+
+
+def _settle_section(
+    source: Source, first: Header, header: Header, rows: pd.DataFrame
+) -> pd.DataFrame:
+    """A section's rows with their `row_kind`, glucose and amounts."""
+    places = _places(source, header)
     if places["basal"] is None and header.has("basal.*"):
         example = 'columns = {"its header" = "basal"}'
         source.warn(
             f"the basal column names no unit and was not read; if in U/h, {setting(example)}"
         )
-    time_title = key(header.title(places["time"]) + header.title(places["date"]))
-    rows = with_times(source, rows, is_utc="utc" in time_title or "gmt" in time_title)
+    kinds = row_kinds(source, rows)
+    title = key(header.title(places["glucose"]))
+    is_told = any(key(name) == title for name in source.options.columns)
+    if not (is_told and header is first):
+        is_open = kinds == SENSOR_ROW
+        kind = section_kind(source, header, places["glucose"], rows[is_open], header is first)
+        kinds = kinds.mask(is_open, kind)
+    rows = rows.assign(glucose=rows["glucose"].mask(kinds == OTHER_ROW, ""))
     units = _units(source, rows, unit_in(header.title(places["glucose"])))
-    amounts = {column: _amounts(rows[column]) for column in ("basal", "bolus", "carbs")}
-    rows = rows.assign(**sensor_readings(rows["glucose"], units), **amounts)
-    return recordings(source, "parquet" if is_parquet(source) else FORMAT.name, rows, _streams)
+    given = {column: amounts(rows[column]) for column in ("basal", "bolus", "carbs")}
+    is_long = note_names_long_acting(rows["note"]) if "note" in rows else kinds == ""
+    for column in rows.filter(like="kind:") if given["bolus"].notna().any() else ():
+        is_rate = says(rows[column], "temp|rate")
+        is_long |= says(rows[column], LONG_ACTING) & ~is_rate
+        given["bolus"] = given["bolus"].mask(is_rate & says(rows[column], "basal"))
+    given |= {"long": given["bolus"].where(is_long), "bolus": given["bolus"].mask(is_long)}
+    kept = rows.filter(["source_line", "fault", "time", "order", "patient_id", "glucose"])
+    return kept.assign(row_kind=kinds, **sensor_readings(rows["glucose"], units), **given)
+
+
+def read(source: Source, first: Header) -> list[Recording]:
+    if not _is_header(source, first):
+        raise source.refusal(f"found no time and glucose columns; {MAPPING}")
+    places = _places(source, first)
+    _check_glucose_column(source, first, places["glucose"])
+    headers, parts = zip(*_section_rows(source, first), strict=True)
+    rows = stack_sections([part.assign(section=number) for number, part in enumerate(parts)])
+    rows = _settle_patients(source, first, rows)
+    time_title = key(first.title(places["time"]) + first.title(places["date"]))
+    rows = _with_clock(source, rows, is_utc="utc" in time_title or "gmt" in time_title)
+    settled = [
+        _settle_section(source, first, headers[number], section)
+        for number, section in (rows.groupby("section") if len(rows) else [(0, rows)])
+    ]
+    name = "parquet" if is_parquet(source) else FORMAT.name
+    return recordings(source, name, pd.concat(settled), _streams)
 
 
 FORMAT = Format("csv", _header, read)

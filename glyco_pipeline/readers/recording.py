@@ -1,11 +1,14 @@
 """What every reader takes and gives."""
 
-from collections.abc import Callable
+import hashlib
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass, field
 from typing import Generic, TypeVar
 
 import pandas as pd
 
+from glyco_pipeline.readers.identity import Person
+from glyco_pipeline.readers.profiles import Profile
 from glyco_pipeline.readers.source import Source
 
 Found = TypeVar("Found")
@@ -22,6 +25,8 @@ STREAMS = (
     "sleep",
 )
 RECORDING_TABLES = (*STREAMS, "rejected_rows")
+# When a basal rate is known to end, and a temporary rate as a multiple of the basal rate.
+PENDING = {"basal": "until", "temp_basal": "share"}
 # Reasons in `rejected_rows` that more than one module gives.
 REPEAT = "repeats another row"
 SENSOR_ERROR = "a sensor error code"
@@ -31,6 +36,13 @@ SENSOR_ERROR = "a sensor error code"
 class RawFile:
     name: str  # relative to the raw folder, with forward slashes
     content: bytes
+    # Of a file too large to hold, `content` is the start, and these give the whole and its SHA-256.
+    stream: Callable[[], Iterator[bytes]] | None = field(default=None, compare=False)
+    stream_digest: str | None = None
+
+    @property
+    def digest(self) -> str:
+        return self.stream_digest or hashlib.sha256(self.content).hexdigest()
 
 
 @dataclass(frozen=True)
@@ -40,7 +52,8 @@ class Recording:
     A reader fills the `tables` it has, with the contract's columns and `source_line`;
     `read_file` adds the other tables, `patient_id` and `source_file`. A reader may give a row
     a `fault`, which moves it to `rejected_rows`, and a reading an `order`, which says when it
-    was taken whatever the clock showed.
+    was taken whatever the clock showed. The `PENDING` columns and `profiles` need all of the
+    patient's files, and are settled when those are merged.
     """
 
     patient_id: str
@@ -49,6 +62,7 @@ class Recording:
     warnings: list[str] = field(default_factory=list)
     weight_kg: float | None = None
     is_simulated: bool = False
+    profiles: tuple[Profile, ...] = ()
 
 
 @dataclass(frozen=True)
@@ -60,3 +74,8 @@ class Format(Generic[Found]):
     read: Callable[[Source, Found], list[Recording]]
     # Cells of the file's first lines that hold a person's name, to keep it out of stored names.
     personal_fields: Callable[[Source, Found], list[str]] | None = None
+    identify: Callable[[Source, Found], Person] | None = None
+    # Whether that person is also kept out of the names of the folders and files around this one.
+    hides_folders: bool = False
+    part: str | None = None  # the pattern of what tells an export's files apart in their names
+    joins_sheets: bool = False  # whether a workbook is one export, and not one for each sheet

@@ -4,6 +4,7 @@ import unicodedata
 from collections.abc import Callable
 from typing import Any
 
+import numpy as np
 import pandas as pd
 
 from glyco_pipeline.readers.naming import id_from_path
@@ -16,6 +17,7 @@ Streams = dict[str, pd.DataFrame]
 MAX_PATIENTS_PER_FILE = 5000
 UNUSED = "holds no glucose, insulin, meal or sleep (a note, an alert or the like)"
 NO_PATIENT = "the patient id is blank"
+_ECHO, _DOSE_STEP = pd.Timedelta(seconds=30), pd.Timedelta(minutes=5)
 
 
 def events(rows: pd.DataFrame, where: pd.Series, fault: Any = "", **columns: Any) -> pd.DataFrame:
@@ -45,6 +47,27 @@ def readings(
     return events(rows, where, **sensor_readings(rows["glucose"], unit)), unit
 
 
+def is_echo(times: pd.Series, *values: pd.Series) -> pd.Series:
+    """Two uploaders store one event twice, stamped some seconds apart. The later is the echo."""
+    columns = list(range(len(values)))
+    ordered = pd.DataFrame(dict(enumerate(values))).assign(time=times)
+    ordered = ordered.sort_values([*columns, "time"], kind="stable")
+    is_same = (ordered[columns] == ordered[columns].shift()).all(axis=1)
+    return (is_same & (ordered["time"].diff() <= _ECHO)).reindex(times.index)
+
+
+def doses_as_rates(times: pd.Series, doses: pd.Series, stops: pd.Series) -> pd.DataFrame:
+    """The `end` and `rate` that spread each of a pump's five-minute doses over the time after it.
+
+    No slot then holds insulin that was given later. A dose is complete by the next of `stops`.
+    """
+    later = np.append(np.sort(stops.dropna().to_numpy("datetime64[us]")), np.datetime64("NaT"))
+    places = later[:-1].searchsorted(times.to_numpy("datetime64[us]"), "right")
+    following = pd.Series(later[places], times.index)
+    end = following.where(following - times < 1.5 * _DOSE_STEP, times + _DOSE_STEP)
+    return pd.DataFrame({"end": end, "rate": doses / ((end - times) / pd.Timedelta(hours=1))})
+
+
 def _with_leftovers(rows: pd.DataFrame, streams: Streams) -> Streams:
     """Account for the rows that went into no stream."""
     is_left = pd.Series(True, index=rows.index)
@@ -69,6 +92,15 @@ def _patient_ids(source: Source, rows: pd.DataFrame) -> pd.Series:
     return ids.where(is_patient).ffill().bfill().fillna(ids)
 
 
+def _fill_ids_given_once(ids: pd.Series) -> pd.Series:
+    """An id on the first row of a file or block holds for the rows below it."""
+    # R's cgmanalysis puts the times of the sensor's start and end under the id.
+    is_time = ids.str.contains(r"\d[-/.]\d.* \d\d?:\d\d") & (np.arange(len(ids)) > 0)
+    given = ids.mask(is_time | (ids == ""))
+    is_once = given.dropna().is_unique and given.count() <= len(ids) / 2
+    return given.ffill() if is_once and pd.notna(given.iloc[0]) else ids
+
+
 def recordings(
     source: Source,
     format_name: str,
@@ -78,6 +110,7 @@ def recordings(
 ) -> list[Recording]:
     """One recording for each id in `rows`, or one for the file if it has no ids."""
     if "patient_id" in rows and (rows["patient_id"] != "").any():
+        rows = rows.assign(patient_id=_fill_ids_given_once(rows["patient_id"]))
         rows = rows.assign(fault=rows["fault"].mask(rows["patient_id"] == "", NO_PATIENT))
         patients = list(rows.groupby(_patient_ids(source, rows)))
     else:

@@ -1,5 +1,7 @@
 """Reject the rows that no table may hold, whatever format they came from."""
 
+from collections import defaultdict
+from collections.abc import Iterable
 from dataclasses import replace
 from functools import cache
 
@@ -7,7 +9,7 @@ import numpy as np
 import pandas as pd
 
 from glyco_pipeline.readers.clock_changes import SET_BACK, is_second_pass
-from glyco_pipeline.readers.recording import STREAMS, Recording
+from glyco_pipeline.readers.recording import PENDING, RECORDING_TABLES, STREAMS, Recording
 from glyco_pipeline.store import contracts
 
 # A mistyped end would otherwise spread one event over years.
@@ -54,7 +56,8 @@ def _faults(stream: str, rows: pd.DataFrame) -> np.ndarray:
         if is_faulty.any():
             faults[is_faulty.to_numpy() & (faults == "")] = reason
 
-    for column in contracts.required_columns(stream):
+    # Only merging may say that a basal rate is unknown.
+    for column in contracts.required_columns(stream) + ["rate_u_per_h"] * (stream == "basal"):
         note(rows[column].isna(), f"{column} is blank or unreadable")
     for column, (least, most) in contracts.value_ranges(stream).items():
         if column in rows:
@@ -84,7 +87,28 @@ def screen(recording: Recording, file_name: str) -> Recording:
         if not is_sound.all():
             rejected.append(rejections(stream, rows[~is_sound], faults[~is_sound]))
         tables[stream] = contracts.conform(stream, rows[is_sound])
+        if (pending := PENDING.get(stream)) in rows and rows.loc[is_sound, pending].notna().any():
+            tables[stream][pending] = rows.loc[is_sound, pending].to_numpy()
     if "rejected_rows" in given:
         rejected.append(contracts.conform("rejected_rows", given["rejected_rows"].assign(**origin)))
     tables["rejected_rows"] = stack("rejected_rows", rejected)
     return replace(recording, tables=tables)
+
+
+def join_sheets(recordings: Iterable[Recording]) -> list[Recording]:
+    """One screened recording a patient, where a workbook gave one a sheet."""
+    sheets_of = defaultdict(list)
+    for recording in recordings:
+        sheets_of[recording.patient_id].append(recording)
+    return [
+        replace(
+            sheets[0],
+            tables={
+                name: stack(name, [sheet.tables[name] for sheet in sheets])
+                for name in RECORDING_TABLES
+            },
+        )
+        if sheets[1:]
+        else sheets[0]
+        for sheets in sheets_of.values()
+    ]

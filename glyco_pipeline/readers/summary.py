@@ -2,13 +2,63 @@
 
 from typing import Any
 
+import pandas as pd
+
+from glyco_pipeline.prepare.doses import basal_between, doses_on_grid
 from glyco_pipeline.readers.recording import Recording
+from glyco_pipeline.readers.times import SPARSE_MIN, is_sparse
+from glyco_pipeline.settings.sections import SLOTS_PER_DAY
+
+# Few people need over 200 U on a usual day, and even a small child needs 5 U.
+_USUAL_DAY_U, _MOST_IN_A_DAY_U = (5, 200), 300
+_ENOUGH_KNOWN = 0.95
+
+
+def _basal_u(tables: dict[str, pd.DataFrame]) -> tuple[float | None, float]:
+    """What a pump delivered from the first reading to the last, and the share that is known."""
+    times = tables["glucose"]["time"]
+    if times.empty or (tables["basal"].empty and tables["temp_basal"].empty):
+        return None, 0
+    return basal_between(times.min(), times.max(), tables["basal"], tables["temp_basal"])
+
+
+def _insulin_warnings(tables: dict[str, pd.DataFrame]) -> list[str]:
+    streams = ("basal", "temp_basal", "boluses", "long_acting")
+    if tables["glucose"].empty or all(tables[stream].empty for stream in streams):
+        return []
+    warnings = []
+    if 0 < (known := _basal_u(tables)[1]) < _ENOUGH_KNOWN:
+        warnings.append(f"basal is known for only {known:.0%} of the time, and counts only there")
+    doses = doses_on_grid(tables).set_index("time")
+    doses = doses[
+        tables["glucose"]["time"].min().floor("D") : tables["glucose"]["time"].max().ceil("5min")
+    ]
+    daily = doses[["basal_u", "bolus_u", "long_acting_u"]].sum(axis=1).resample("D").sum()
+    # Too little shows only on a day whose basal is all known.
+    whole_days = daily[doses["basal_u"].resample("D").count() == SLOTS_PER_DAY]
+    if (usual := daily[daily > 0].median()) > _USUAL_DAY_U[1]:
+        amount = f"{usual:.0f} U on a usual day"
+    elif daily.max() > _MOST_IN_A_DAY_U:
+        amount = f"{daily.max():.0f} U on {daily.idxmax():%Y-%m-%d}"
+    elif whole_days.median() < _USUAL_DAY_U[0]:
+        amount = f"{whole_days.median():.1f} U on a usual day"
+    else:
+        return warnings
+    return [
+        *warnings,
+        f"daily insulin is implausible: {amount}; check its units, and for doses stored twice",
+    ]
 
 
 def recording_warnings(recording: Recording) -> list[str]:
     """The readers' warnings, then the rejected and merged rows counted by reason."""
     warnings = ["simulated data"] if recording.is_simulated else []
-    warnings += recording.warnings
+    warnings += recording.warnings + _insulin_warnings(recording.tables)
+    if is_sparse(recording.tables["glucose"]["time"]):
+        warnings.append(
+            f"most readings are over {SPARSE_MIN} min apart, which is too sparse for a sensor; "
+            "are they finger sticks?"
+        )
     for (stream, reason), rows in recording.tables["rejected_rows"].groupby(["stream", "reason"]):
         first = rows.iloc[0]
         warnings.append(
@@ -21,6 +71,7 @@ def recording_warnings(recording: Recording) -> list[str]:
 def summarize(recording: Recording) -> dict[str, Any]:
     glucose = recording.tables["glucose"]
     has_readings = not glucose.empty
+    basal_u, _ = _basal_u(recording.tables)
     return {
         "patient_id": recording.patient_id,
         "format": recording.format,
@@ -28,5 +79,8 @@ def summarize(recording: Recording) -> dict[str, Any]:
         "first": glucose["time"].min().isoformat() if has_readings else None,
         "last": glucose["time"].max().isoformat() if has_readings else None,
         "mean_mg_dl": round(float(glucose["glucose_mg_dl"].mean()), 2) if has_readings else None,
+        "bolus_u": round(float(recording.tables["boluses"]["dose_u"].sum()), 3),
+        "basal_u": None if basal_u is None else round(basal_u, 3),
+        "carbs_g": round(float(recording.tables["meals"]["carbs_g"].sum()), 3),
         "warnings": recording_warnings(recording) + ([] if has_readings else ["no CGM readings"]),
     }

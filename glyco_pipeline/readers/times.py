@@ -1,5 +1,8 @@
 """Dates and times in any usual spelling, put on the patient's clock."""
 
+from dataclasses import replace
+from typing import Any
+
 import numpy as np
 import pandas as pd
 import pyarrow as pa
@@ -10,6 +13,7 @@ from glyco_pipeline.readers.source import Source, setting
 from glyco_pipeline.readers.values import fold, numbers, to_float
 
 NO_TIME_OF_DAY = "a date without a time of day"
+SPARSE_MIN = 30
 
 # English, then German, French, Spanish, Italian and Dutch where they differ.
 _MONTHS = (
@@ -37,6 +41,7 @@ _ORDERS = {"day_first": (2, 1, 0), "month_first": (2, 0, 1), "year_first": (0, 1
 _FIRST_YEAR, _LAST_YEAR = 1900, 2999
 _SPREADSHEET_DAYS_AT_1970 = 25_569
 _DAY_S = 86_400
+_LONGEST_STEP_S = 20 * 60  # of a trace that runs on
 
 
 def _split(text: pd.Series) -> pd.DataFrame:
@@ -68,10 +73,19 @@ def _day_number(year: pd.Series, month: pd.Series, day: pd.Series) -> pd.Series:
     return (start + day - 1).where(is_valid & (day <= end - start))
 
 
+def _runs_across_midnight(days: pd.Series, seconds_of_day: pd.Series) -> bool:
+    moments = np.sort((days * _DAY_S + seconds_of_day).dropna().to_numpy())
+    return bool(((np.diff(moments // _DAY_S) > 0) & (np.diff(moments) <= _LONGEST_STEP_S)).any())
+
+
 def _choose_order(
-    source: Source, days: dict[str, pd.Series], lines: pd.Series, usual: str | None
+    source: Source,
+    days: dict[str, pd.Series],
+    seconds_of_day: pd.Series,
+    lines: pd.Series,
+    usual: str | None,
 ) -> str:
-    """The only order that fits the dates; failing that, the one the user or the format gives."""
+    """The only order that fits the dates; else what the user, the format or the trace says."""
     counts = {order: found.count() for order, found in days.items()}
     spans = {order: found.max() - found.min() for order, found in days.items()}
     best = max(("day_first", "month_first"), key=counts.__getitem__)
@@ -97,9 +111,16 @@ def _choose_order(
             fitting.append("year_first")
     # An answer meant for the folder's other files must not overturn a format's own order.
     is_for_file = best_pattern(source.name, source.options.date_order_by_file)
-    preferred = (option, usual) if is_for_file else (usual, option)
+    unbroken = [order for order in fitting if _runs_across_midnight(days[order], seconds_of_day)]
+    by_trace = unbroken[0] if len(unbroken) == 1 else None
+    preferred = (option, usual, by_trace) if is_for_file else (usual, by_trace, option)
     for order in (*preferred, best if len(fitting) == 1 else None):
         if order is not None and order in fitting:
+            if order == by_trace != usual and option in fitting and option != order:
+                source.warn(
+                    f"the trace runs on across midnight only if dates are {order}, so date_order "
+                    f"was not used; if that is wrong, {setting('date_order_by_file')}"
+                )
             return order
     choices = " or ".join(f'"{order}"' for order in sorted(fitting))
     raise source.refusal(
@@ -109,7 +130,13 @@ def _choose_order(
     )
 
 
-def _days(source: Source, parts: pd.DataFrame, lines: pd.Series, usual: str | None) -> pd.Series:
+def _days(
+    source: Source,
+    parts: pd.DataFrame,
+    seconds_of_day: pd.Series,
+    lines: pd.Series,
+    usual: str | None,
+) -> pd.Series:
     written = [parts[place] for place in ("first", "second", "third")]
     values = [_whole(text) for text in written]
     is_word = [(text != "") & value.isna() for text, value in zip(written, values, strict=True)]
@@ -132,7 +159,8 @@ def _days(source: Source, parts: pd.DataFrame, lines: pd.Series, usual: str | No
     if (parts.loc[is_open, "mark"] == ".").all():
         usual = "day_first"  # no country writes month.day.year
     candidates = {order: found[is_open] for order, found in days.items()}
-    return evident.mask(is_open, days[_choose_order(source, candidates, lines[is_open], usual)])
+    order = _choose_order(source, candidates, seconds_of_day[is_open], lines[is_open], usual)
+    return evident.mask(is_open, days[order])
 
 
 def _seconds_of_day(source: Source, parts: pd.DataFrame, lines: pd.Series) -> pd.Series:
@@ -186,8 +214,9 @@ def with_times(
         return rows.assign(time=pd.Series(dtype="datetime64[us]"))
     text, lines = fold(rows["time"]), rows["source_line"]
     parts = _split(text)
-    midnight = _days(source, parts, lines, usual_order) * _DAY_S
-    written = midnight + _seconds_of_day(source, parts, lines)
+    seconds_of_day = _seconds_of_day(source, parts, lines)
+    midnight = _days(source, parts, seconds_of_day, lines, usual_order) * _DAY_S
+    written = midnight + seconds_of_day
     # Spreadsheets write midnight as a bare date; the neighbouring rows show when that is meant.
     is_bare = midnight.notna() & (parts["hour"] == "")
     gap = np.fmin((written.shift(1) - midnight).abs(), (written.shift(-1) - midnight).abs())
@@ -213,6 +242,40 @@ def with_times(
         )
     rows = rows.assign(time=time, fault=rows["fault"].mask(is_bare & time.isna(), NO_TIME_OF_DAY))
     return rows.assign(order=instant) if instant.count() == time.count() else rows
+
+
+def as_written(source: Source, rows: pd.DataFrame, column: str, **how: Any) -> pd.Series:
+    """The times in a column, moved to no zone and warned of nowhere."""
+    options = source.options.model_copy(update={"time_zone": None})
+    quiet = replace(source, options=options, warnings=[])
+    return with_times(quiet, rows.assign(time=rows[column]), **how)["time"]
+
+
+def with_local_times(source: Source, rows: pd.DataFrame) -> pd.DataFrame:
+    """`with_times` for rows that have `utc`, and may have a local `time` or `offset` in minutes.
+
+    A row with neither takes `time_zone`, else the offset of the rows around it.
+    """
+    instant = as_written(source, rows, "utc", is_utc=True)
+    local = as_written(source, rows, "time")
+    offset = minutes(numbers(rows["offset"])).fillna((local - instant).dt.round("15min"))
+    offset = offset.where(offset.abs() <= pd.Timedelta(hours=14))
+    # A device's own clock can be set wrong, and an offset is stated to put that right.
+    local = local.mask(instant.notna() & offset.notna() & (rows["offset"] != ""))
+    if (local.isna() & instant.notna()).any():
+        if source.options.time_zone or offset.isna().all():
+            moved = with_times(source, rows.assign(time=rows["utc"]), is_utc=True)["time"]
+        else:
+            moved = instant + offset[instant.sort_values(kind="stable").index].ffill().bfill()
+        local = local.fillna(moved)
+    order = (instant - pd.Timestamp(0)).dt.total_seconds()
+    return rows.assign(time=local, order=order)
+
+
+def is_sparse(times: pd.Series) -> bool:
+    """Whether these are too far apart to be a sensor's, which reads at least every 15 minutes."""
+    steps = times.dropna().drop_duplicates().sort_values().diff().dropna()
+    return len(steps) > 1 and steps.median() > pd.Timedelta(minutes=SPARSE_MIN)
 
 
 def join_date_and_time(date: pd.Series, time: pd.Series) -> pd.Series:

@@ -49,6 +49,12 @@ def numbers(text: pd.Series) -> pd.Series:
     return spread(values.where(np.isfinite(values)))
 
 
+def amounts(text: pd.Series) -> pd.Series:
+    """NaN for no entry. An unreadable one becomes -1, which screening rejects and counts."""
+    is_blank = fold(text).isin(["", "na", "n/a", "nan", "null", "none", "-"])
+    return numbers(text).fillna(-1).mask(is_blank)
+
+
 def unit_in(text: str) -> str | None:
     """The glucose unit that a header or a cell names."""
     letters = key(text)

@@ -8,10 +8,10 @@ import pandas as pd
 
 from glyco_pipeline.errors import InputError
 from glyco_pipeline.readers.clinical import read_clinical
-from glyco_pipeline.readers.files import load_file
+from glyco_pipeline.readers.files import file_digest, load_file
 from glyco_pipeline.readers.options import Reading
 from glyco_pipeline.settings.project import Project
-from glyco_pipeline.steps.manifest import content_hash, patient_files
+from glyco_pipeline.steps.manifest import patient_files
 from glyco_pipeline.steps.used_rows import note_clinical_rows
 from glyco_pipeline.steps.validation import publish_if_valid
 from glyco_pipeline.store import contracts
@@ -42,7 +42,9 @@ def _read(project: Project, path: Path, patients: list[str]) -> tuple[pd.DataFra
 
 def clinical_step(project: Project) -> Step:
     options, patients = project.settings.reading, list(patient_files(project.home))
-    files = {name: content_hash(path, options) for name, path in project.clinical_file().items()}
+    files = {
+        name: file_digest(name, path, options) for name, path in project.clinical_file().items()
+    }
 
     def build(draft: Path) -> dict[str, Any]:
         note_clinical_rows(project.home, files)

@@ -6,6 +6,7 @@ from typing import Any
 import duckdb
 import pandas as pd
 
+from glyco_pipeline.readers.identity import describe_link
 from glyco_pipeline.reports.units import GlucoseUnit
 from glyco_pipeline.settings.project import Project
 from glyco_pipeline.steps.clinical import clinical_step
@@ -44,6 +45,7 @@ def _warnings(project: Project, manifest: Stamp, warehouse: Stamp, clinical: Sta
     rows += [
         (pair["patient_id"], shared.format(**pair)) for pair in warehouse.details["shared_traces"]
     ]
+    rows += [(pair["patient_id"], describe_link(pair)) for pair in warehouse.details["same_person"]]
     rows += [("", warning) for warning in clinical.details["warnings"]]
     rows += reading_warnings(project, list(people))
     return pd.DataFrame(rows, columns=["patient_id", "warning"], dtype="str")

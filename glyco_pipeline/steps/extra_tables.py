@@ -57,7 +57,8 @@ def _listed_weights(folder: Path, version: str, file_name: str) -> dict[str, flo
 
 def physiology_step(project: Project, patient: str) -> Step:
     doses, settings = doses_step(project, patient), project.settings.for_study("bedtime")
-    weight, sources = recording_step(project, patient).require().details["weight_kg"], doses.sources
+    recording = recording_step(project, patient).require().details
+    weight, sources = recording["weight_kg"], doses.sources
     if weight is None and project.clinical:
         clinical = clinical_step(project)
         version = require_published(clinical).version
@@ -74,7 +75,8 @@ def physiology_step(project: Project, patient: str) -> Step:
         kind="physiology",
         label=f"physiology of patient {patient}",
         folder=project.home.patient(patient) / "physiology",
-        revision=1,
+        # Revision 1 carried temporary rates on where no other was known, and was else the same.
+        revision=2 if recording["rows"]["temp_basal"] and not recording["rows"]["basal"] else 1,
         settings={"simulation": settings.model_dump(include=set(Simulation.model_fields))},
         inputs=[doses.version, float(weight), sorted(sources[patient].values())],
         sources=sources,

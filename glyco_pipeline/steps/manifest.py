@@ -2,29 +2,27 @@
 
 import logging
 from collections import defaultdict
+from functools import lru_cache
 from pathlib import Path
 from typing import Any
 
 from glyco_pipeline.errors import UnreadableFile
-from glyco_pipeline.readers.files import load_file, read_file
+from glyco_pipeline.readers.files import (
+    UNREAD,
+    file_digest,
+    load_file,
+    names_its_person,
+    person_in,
+    read_file,
+)
+from glyco_pipeline.readers.identity import Person, describe_link, same_person
 from glyco_pipeline.readers.options import Reading
 from glyco_pipeline.settings.project import Project
 from glyco_pipeline.store.artifacts import OutOfDate, Sources, Stamp, Step, read_stamp
-from glyco_pipeline.store.atomic import sha256
 from glyco_pipeline.store.home import Home
 
-READER_REVISION = 1
+READER_REVISION = 2
 log = logging.getLogger(__name__)
-
-
-def content_hash(path: Path, options: Reading) -> str:
-    """SHA-256, or a stand-in for a file that will be set aside unread."""
-    try:
-        if path.is_file() and path.stat().st_size <= options.max_file_mb * 2**20:
-            return sha256(path)
-    except OSError:
-        pass
-    return "unread"
 
 
 def _describe_file(name: str, path: Path, options: Reading) -> dict[str, Any]:
@@ -38,14 +36,36 @@ def _describe_file(name: str, path: Path, options: Reading) -> dict[str, Any]:
         or bool((one.tables["rejected_rows"]["stream"] == "glucose").any())
         for one in recordings
     }
-    return {"status": "read" if recordings else "ignored", "patients": has_glucose}
+    return {
+        "status": "read" if recordings else "ignored",
+        "patients": has_glucose,
+        "names_its_person": names_its_person(recordings),
+    }
+
+
+@lru_cache(maxsize=16_384)
+def _person(name: str, path: Path, digest: str, encoding: str, max_file_mb: int) -> Person:
+    options = Reading(encoding=encoding, max_file_mb=max_file_mb)
+    return person_in(load_file(name, path, options), options)
+
+
+def _same_person(
+    files: dict[str, Any], paths: dict[str, Path], options: Reading
+) -> list[dict[str, str]]:
+    """Every scan looks into the exports again, since even a digest of a name can be guessed."""
+    return same_person(
+        (patient, _person(name, paths[name], file["sha256"], options.encoding, options.max_file_mb))
+        for name, file in files.items()
+        if options.link_exports and file.get("names_its_person")
+        for patient in file["patients"]
+    )
 
 
 def manifest_step(project: Project) -> Step:
     options = project.settings.reading
     settings = {"reading": options.model_dump(mode="json")}
     paths = project.raw_files()
-    hashes = {name: content_hash(path, options) for name, path in paths.items()}
+    hashes = {name: file_digest(name, path, options) for name, path in paths.items()}
 
     def build(_: Path) -> dict[str, Any]:
         last = read_stamp(project.home.manifest)
@@ -54,7 +74,7 @@ def manifest_step(project: Project) -> Step:
             known = last.details["files"]
         files = {}
         for number, (name, digest) in enumerate(hashes.items(), 1):
-            if digest != "unread" and known.get(name, {}).get("sha256") == digest:
+            if digest != UNREAD and known.get(name, {}).get("sha256") == digest:
                 files[name] = known[name]
                 continue
             if number % 50 == 0:
@@ -67,7 +87,11 @@ def manifest_step(project: Project) -> Step:
                 owned[patient][name] = file["sha256"]
                 if has_glucose:
                     with_glucose.add(patient)
+        links = _same_person(files, paths, options)
+        for pair in links:
+            log.warning("%s", describe_link(pair))
         return {
+            "same_person": links,
             "revision": READER_REVISION,
             "files": files,
             "patients": {patient: owned[patient] for patient in sorted(with_glucose)},

@@ -42,7 +42,7 @@ def _read_patient(project: Project, patient: str, files: dict[str, str]) -> Reco
     parts = []
     for name, digest in files.items():
         file = load_file(name, paths[name], options) if name in paths else None
-        is_unchanged = file and hashlib.sha256(file.content).hexdigest() == digest
+        is_unchanged = file and file.digest == digest
         recordings = _read_cached(file, options.model_dump_json()) if is_unchanged else {}
         if file is None or patient not in recordings:
             raise OutOfDate(f"{name} changed after the scan; materialize cohort_manifest again")

@@ -10,9 +10,9 @@ from pathlib import Path
 import pandas as pd
 
 from glyco_pipeline.errors import InputError
-from glyco_pipeline.readers.files import load_file, read_file
+from glyco_pipeline.readers.files import UNREAD, file_digest, load_file, merge_patient, read_file
 from glyco_pipeline.readers.options import Reading
-from glyco_pipeline.readers.recording import STREAMS, Recording
+from glyco_pipeline.readers.recording import STREAMS, RawFile, Recording
 from glyco_pipeline.settings.project import Project
 from glyco_pipeline.steps import used_rows
 from glyco_pipeline.steps.clinical import read_clinical_file
@@ -90,7 +90,8 @@ class _RawFolder:
         if name not in self.paths:
             return None
         if self.verify or name not in self.scanned:
-            return hash_if_readable(self.paths[name])
+            digest = file_digest(name, self.paths[name])
+            return None if digest == UNREAD else digest
         return self.scanned[name]["sha256"]
 
     @cached_property
@@ -141,9 +142,26 @@ class _PatientsFiles:
                 used = used_rows.rows_not_in(parsed.rows[self.patient], used)
         return used
 
+    @cached_property
+    def _merged_basal(self) -> pd.DataFrame | None:
+        """A profile's rates, and percentages of them, exist only once the files are merged."""
+        parts = [
+            (RawFile(name, parsed.content), recording)
+            for name in self.raw.files_of(self.patient, self.kind, self.options)
+            if (parsed := self.raw.parsed(name, self.options))
+            for recording in parsed.recordings
+            if recording.patient_id == self.patient
+        ]
+        if not any(recording.profiles for _, recording in parts):
+            return None
+        tables = merge_patient(parts, self.options).tables
+        return used_rows.describe_rows({n: tables[n] for n in ("glucose", "basal", "temp_basal")})
+
     def _has_rows(self, name: str, used: pd.DataFrame) -> bool:
         if name in self.raw.paths:
             used = self._still_lacking(used, [name])
+            if not used.empty and (merged := self._merged_basal) is not None:
+                used = used_rows.rows_not_in(merged[merged["file"] == name], used)
             if used.empty or (used["file"] != used_rows.ANY_FILE).any():
                 return used.empty
         # A new export may have a new name, and any of the patient's files may give the weight.

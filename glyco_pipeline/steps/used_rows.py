@@ -51,6 +51,8 @@ def describe_rows(tables: dict[str, pd.DataFrame], weight_kg: float | None = Non
     weight = pd.DataFrame({"weight_kg": [weight_kg] if weight_kg else [], "source_file": ANY_FILE})
     parts = []
     for table, rows in (tables | {"weight": weight}).items():
+        if table == "basal":  # a later export may know the rate where this one did not
+            rows = rows[rows["rate_u_per_h"].notna()]
         end = earliest = latest = np.zeros(len(rows), np.int64)
         if "end_time" in rows:
             end = _microseconds(rows["end_time"])

@@ -83,6 +83,7 @@ def warehouse_step(project: Project) -> Step:
     if clinical.details["refusal"]:
         raise InputError(f"the clinical file {clinical.details['refusal']}")
     stamps = {patient: patient_stamps(project, patient) for patient in manifest.details["patients"]}
+    same_person = manifest.details.get("same_person", [])
 
     def build(draft: Path) -> dict[str, Any]:
         patients = [_patient_row(patient, *pair) for patient, pair in stamps.items()]
@@ -98,7 +99,8 @@ def warehouse_step(project: Project) -> Step:
             pairs = shared_traces(
                 read_frame(home.patient(patient) / "recording", "glucose") for patient in valid
             )
-            group_of = patient_groups(list(stamps), pairs)
+            links = pd.DataFrame([*pairs.to_dict("records"), *same_person], columns=pairs.columns)
+            group_of = patient_groups(list(stamps), links)
             patients = [row | {"group_id": group_of[row["patient_id"]]} for row in patients]
             described = {
                 "patients": pd.DataFrame(patients),
@@ -113,6 +115,7 @@ def warehouse_step(project: Project) -> Step:
         return {
             "patients": {row["patient_id"]: row for row in patients},
             "shared_traces": pairs.to_dict("records"),
+            "same_person": same_person,
         }
 
     versions = {patient: [one and one.version for one in pair] for patient, pair in stamps.items()}

@@ -179,6 +179,9 @@ def test_inspect(finished_site):
         "first",
         "last",
         "mean_mg_dl",
+        "bolus_u",
+        "basal_u",
+        "carbs_g",
         "warnings",
     ]
     assert (first["readings"], len(others)) == (count, 2)

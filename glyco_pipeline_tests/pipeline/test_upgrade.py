@@ -18,8 +18,8 @@ from glyco_pipeline_tests.helpers import Site, assert_whole
 def test_the_same_files_and_settings_get_the_first_releases_versions(finished_site):
     """If one of these changes, every user's home is made again. That must be on purpose."""
     versions = {
-        "cohort/manifest": "f6121ae8c842b860391c",
-        "patients/sim-01/recording": "f77690b9376a58ce8a93",
+        "cohort/manifest": "19d4fbf3eddc39b91251",
+        "patients/sim-01/recording": "31c21fbc3e901836d3fd",
         "patients/sim-01/prepared": "048f10db9c8a0d797f2a",
         "studies/day_night/folds": "321b023d1f946486a1f9",
     }

@@ -2,7 +2,7 @@ import json
 
 import pytest
 
-from glyco_pipeline.readers.nightscout import PERCENT_ONLY
+from glyco_pipeline.readers.basal import PERCENT_ONLY
 from glyco_pipeline_tests.readers.samples import (
     ENTRIES_CSV,
     MIDNIGHT_UTC_MS,

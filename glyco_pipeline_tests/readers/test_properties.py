@@ -1,9 +1,11 @@
 """Seeded properties. GLYCO_FUZZ_EXAMPLES lengthens the fuzzing run."""
 
 import csv
+import gzip
 import io
 import os
 from datetime import datetime, timedelta
+from pathlib import Path
 
 import pandas as pd
 import pytest
@@ -14,7 +16,7 @@ from glyco_pipeline.errors import UnreadableFile
 from glyco_pipeline.readers.recording import STREAMS
 from glyco_pipeline.readers.summary import summarize
 from glyco_pipeline.store import contracts
-from glyco_pipeline_tests.readers import samples
+from glyco_pipeline_tests.readers import exports, samples
 from glyco_pipeline_tests.readers.samples import assert_same_data, read, read_all, table
 
 
@@ -42,7 +44,23 @@ ODD_CELLS = (
         "USER_SUSPEND",
     ),
 )
-FUZZED = {name: text.encode() for name, text in samples.FILES.items()}
+FILES = samples.FILES | exports.FILES
+FUZZED = {name: text.encode() for name, text in FILES.items()}
+FUZZED["sections.csv"] = (
+    b"time,glucose,type,unixtime\n2025-03-14 08:00,100,cgm,1741935600\n"
+    b"2025-03-14 08:02,131,manual,\n2025-03-14 08:05,104,cgm,1741935900\n"
+    b"\nTreatments\ntime,insulin,carbs\n2025-03-14 08:10,4,40\n"
+)
+FUZZED["with profile.json"] = (
+    samples.entries(100, 110, step_s=50_000) + samples.TREATMENTS + exports.NIGHTSCOUT_PROFILE
+).encode()
+CONTAINERS = {
+    "glooko.zip": exports.zipped(exports.GLOOKO),
+    "clarity.csv.gz": gzip.compress(samples.CLARITY.encode(), mtime=0),
+    "diasend.xlsx": exports.workbook(exports.DIASEND),
+    "diasend.xls": Path(__file__).with_name("diasend.xls").read_bytes(),
+}
+EXAMPLES = int(os.environ.get("GLYCO_FUZZ_EXAMPLES", "4"))
 FUZZED["plain.parquet"] = pd.read_csv(io.StringIO(samples.PLAIN)).to_parquet()
 
 
@@ -56,8 +74,8 @@ def resaved(text, separator, quoting, title):
     return output.getvalue()
 
 
-@pytest.mark.parametrize("name", samples.FILES)
-@seeded(4)
+@pytest.mark.parametrize("name", FILES)
+@seeded(3)
 @given(
     encoding=st.sampled_from(ENCODINGS),
     line_end=st.sampled_from(["\n", "\r\n", "\r"]),
@@ -68,11 +86,11 @@ def resaved(text, separator, quoting, title):
 def test_a_file_saved_another_way_gives_the_same(
     name, encoding, line_end, separator, quoting, title
 ):
-    text = samples.FILES[name].lstrip("\ufeff")
-    if name in samples.TABLES:
+    text = FILES[name].lstrip("\ufeff")
+    if name in samples.TABLES | exports.TABLES:
         text = resaved(text, separator, quoting, title)
     variant = text.replace("\n", line_end).encode(encoding)
-    assert_same_data(read_all(variant, name), read_all(samples.FILES[name], name))
+    assert_same_data(read_all(variant, name), read_all(FILES[name], name))
 
 
 @seeded(30)
@@ -124,8 +142,21 @@ def damage(content, random):
     return b"\n".join(lines)
 
 
+def sound_summaries(recordings):
+    for recording in recordings:
+        assert recording.tables["glucose"]["time"].is_unique
+        assert recording.tables["basal"]["time"].is_unique
+        for stream in STREAMS:
+            rows = recording.tables[stream]
+            assert list(rows) == list(contracts.columns(stream))
+            assert rows[contracts.required_columns(stream)].notna().all(axis=None)
+            for column, (least, most) in contracts.value_ranges(stream).items():
+                assert rows[column].dropna().between(least, most).all()
+    return str([summarize(recording) for recording in recordings])
+
+
 @pytest.mark.parametrize("name", FUZZED)
-@seeded(int(os.environ.get("GLYCO_FUZZ_EXAMPLES", "6")))
+@seeded(EXAMPLES)
 @given(random=st.randoms(use_true_random=True), zone=st.sampled_from([None, "Europe/Berlin"]))
 def test_a_damaged_file_gives_sound_tables_or_a_refusal(name, random, zone):
     content = FUZZED[name]
@@ -137,12 +168,18 @@ def test_a_damaged_file_gives_sound_tables_or_a_refusal(name, random, zone):
         said = str(error)
         assert said.startswith(name)
     else:
-        said = str([summarize(recording) for recording in recordings])
-        for recording in recordings:
-            assert recording.tables["glucose"]["time"].is_unique
-            for stream in STREAMS:
-                rows = recording.tables[stream]
-                assert rows[contracts.required_columns(stream)].notna().all(axis=None)
-                for column, (least, most) in contracts.value_ranges(stream).items():
-                    assert rows[column].dropna().between(least, most).all()
+        said = sound_summaries(recordings)
+    assert not [field for field in samples.PERSONAL if field in said]
+
+
+@pytest.mark.parametrize("name", CONTAINERS)
+@seeded(EXAMPLES)
+@given(random=st.randoms(use_true_random=True))
+def test_a_damaged_container_gives_sound_tables_or_a_refusal(tmp_path_factory, name, random):
+    content = bytearray(CONTAINERS[name])
+    for _ in range(random.randrange(1, 4)):
+        content[random.randrange(len(content))] = random.choice([0, 255, random.randrange(256)])
+    patients, set_aside = exports.read_files(tmp_path_factory.mktemp("raw"), {name: bytes(content)})
+    assert all(said.startswith(name) for said in set_aside)
+    said = sound_summaries(patients.values()) + str(set_aside)
     assert not [field for field in samples.PERSONAL if field in said]
