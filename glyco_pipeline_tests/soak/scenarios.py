@@ -6,6 +6,8 @@ from dataclasses import dataclass
 from pathlib import Path
 
 from glyco_pipeline.physiology.demo_cohort import write_cohort
+from glyco_pipeline.store.home import open_home
+from glyco_pipeline.store.registry import Registry
 from glyco_pipeline_tests.helpers import Site
 from glyco_pipeline_tests.soak import checks
 from glyco_pipeline_tests.soak.killing import ELSEWHERE
@@ -13,6 +15,12 @@ from glyco_pipeline_tests.soak.killing import ELSEWHERE
 QUICK_STUDY = "night_features"  # needs no TensorFlow, which cannot be imported before a fork
 _DAYS = 8
 _LAST_HOURS = re.compile(r'\t\t<event \w+="10-03-2025 [12].*\n')
+# So that the short reserve holds lows, and the second version is judged and promoted.
+_SETTINGS = "[preparation]\nhypo_mg_dl = 125\n[promotion]\ntolerance = 100\n"
+
+
+def _run(site, *flags):
+    site.run(*flags, config=_SETTINGS)
 
 
 @dataclass(frozen=True)
@@ -26,7 +34,7 @@ class Scenario:
     withdrawn: str | None = None
 
     def run(self, site):
-        site.run("--study", self.study, "--until", self.until)
+        _run(site, "--study", self.study, "--until", self.until)
 
     def command(self, site):
         if self.withdrawn:
@@ -46,16 +54,16 @@ class Scenario:
 
 
 SCENARIOS = (
-    Scenario("first preparation", 20, "empty", until="windows"),
-    Scenario("retraining on grown files", 7, "grown"),
+    Scenario("first preparation", 16, "empty", until="windows"),
+    Scenario("retraining on grown files", 5, "grown"),
     Scenario(
         "promotion",
-        38,
+        48,
         "reported",
         aims=("registering", "judging", "writing the ledger", ELSEWHERE),
     ),
     Scenario(
-        *("purge", 34, "withdrawn", "windows"),
+        *("purge", 30, "withdrawn", "windows"),
         aims=("erasing history", "erasing files"),
         withdrawn="sim-02",
     ),
@@ -77,12 +85,14 @@ def make_starts(folder: Path) -> None:
     for path in write_cohort(folder / "empty/home/raw", 2, _DAYS):
         path.write_text(_LAST_HOURS.sub("", path.read_text()))
     site = after("empty", "prepared")
-    site.run("--until", "windows")
+    _run(site, "--until", "windows")
     site = after("prepared", "grown")
-    site.run("--study", QUICK_STUDY)
+    _run(site, "--study", QUICK_STUDY)
     write_cohort(site.raw, 2, _DAYS)
     site = after("grown", "reported")
-    site.run("--study", QUICK_STUDY, "--until", "report")
+    _run(site, "--study", QUICK_STUDY, "--until", "report")
     site = after("reported", "withdrawn")
-    site.run("--study", QUICK_STUDY)
+    _run(site, "--study", QUICK_STUDY)
+    decisions = Registry(open_home(site.home), QUICK_STUDY).history()
+    assert [decision["action"] for decision in decisions] == ["promoted"] * 2, decisions
     site.remove_patient("sim-02")
