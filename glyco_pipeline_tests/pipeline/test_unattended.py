@@ -8,10 +8,15 @@ import dagster as dg
 import pytest
 import yaml
 from dagster._core.test_utils import create_run_for_test
+from filelock import FileLock
 
 from glyco_pipeline.defs import celery_runs, history
 from glyco_pipeline.defs.run_queue import cancel_leftover_requests
+from glyco_pipeline.settings.project import recall_project
+from glyco_pipeline.steps import production, promotion
 from glyco_pipeline.store.home import create_home
+from glyco_pipeline.store.registry import Registry
+from glyco_pipeline.studies import STUDIES
 
 Status = dg.DagsterRunStatus
 
@@ -50,6 +55,28 @@ def test_rollback_and_predict_pass_the_queue_and_training_does_not(instance, mon
     assert statuses == [Status.QUEUED, Status.STARTING, Status.STARTING]
     assert launch.call_count == 2
     assert instance.get_concurrency_config().run_queue_config.max_concurrent_runs == 2
+
+
+def test_a_rollback_waits_neither_for_training_nor_for_the_gate(home, monkeypatch):
+    registry, study, restored = Registry(home, "day_night"), STUDIES["day_night"], []
+    for version in ("v0001", "v0002", "v0003"):
+        registry.record("promoted", version, "test")
+
+    def roll_back_meanwhile(*_):
+        with FileLock(home.lock("registry-day_night"), timeout=0):  # as another process would
+            pass
+        if registry.promoted() != "v0001":
+            restored.append(registry.roll_back("test"))
+        return False, "worse"
+
+    step = Mock(folder=registry.folder("v0004"))
+    monkeypatch.setattr(production, "ensure", roll_back_meanwhile)
+    monkeypatch.setattr(promotion, "_judge", roll_back_meanwhile)
+    for module in (production, promotion):
+        monkeypatch.setattr(module, "production_step", lambda *_: step)
+    production.register(recall_project(home), study, "run")
+    promotion.decide_promotion(recall_project(home), study)
+    assert restored == ["v0002", "v0001"]
 
 
 def test_a_run_killed_while_canceling_frees_its_slot(home, instance):
