@@ -11,6 +11,11 @@ from glyco_pipeline_tests.helpers import Site, once, shared_folder
 absl.logging.get_absl_handler().python_handler.stream = sys.__stderr__
 
 
+def pytest_collection_modifyitems(items):
+    """The longest first, so that neither worker is left alone with one at the end."""
+    items.sort(key=lambda item: not item.get_closest_marker("upgrade"))
+
+
 @pytest.fixture(scope="session", autouse=True)
 def own_record_of_trust(tmp_path_factory):
     """Rather than the developer's."""
