@@ -63,7 +63,8 @@ def commands_page() -> list[str]:
     for name, command in glyco.commands.items():
         context = click.Context(command, info_name=name)
         usage = " ".join(["glyco", name, *command.collect_usage_pieces(context)[1:]])
-        records = filter(None, (option.get_help_record(context) for option in command.params))
+        options = (option for option in command.params if isinstance(option, click.Option))
+        records = filter(None, (option.get_help_record(context) for option in options))
         rows = [[f"`{flag}`", " ".join(meaning.split())] for flag, meaning in records]
         parts += [f"## {usage}", " ".join(str(command.help).split())]
         parts += [table(["Option", "Meaning"], rows)] * bool(rows)

@@ -186,20 +186,22 @@ def inspect(path: Path, as_json: bool, config: Path | None) -> None:
     summaries = [summarize(recording) for recording in recordings]
     if as_json:
         options.echo_json(summaries)
-    for one in () if as_json else summaries:
-        span = ", {first} to {last}, mean {mean_mg_dl:.1f} mg/dL" if one["readings"] else ""
-        click.echo(("{patient_id} ({format}): {readings:,} readings" + span).format(**one))
+    for summary in () if as_json else summaries:
+        span = ", {first} to {last}, mean {mean_mg_dl:.1f} mg/dL" if summary["readings"] else ""
+        click.echo(("{patient_id} ({format}): {readings:,} readings" + span).format(**summary))
         totals = {
             "bolus_u": "U of boluses",
             "basal_u": "U of basal",
             "carbs_g": "g of carbohydrate",
         }
-        if given := [f"{one[total]:,.1f} {what}" for total, what in totals.items() if one[total]]:
+        if given := [
+            f"{summary[total]:,.1f} {what}" for total, what in totals.items() if summary[total]
+        ]:
             click.echo(f"    {', '.join(given)}")
-        for warning in one["warnings"]:
+        for warning in summary["warnings"]:
             click.echo(f"    {warning}")
     options.report_set_aside(set_aside)
-    if not any(one["readings"] for one in summaries):
+    if not any(summary["readings"] for summary in summaries):
         raise InputError(f"no usable recording in {path}")
     sys.exit(options.EXIT_SET_ASIDE if set_aside else 0)
 

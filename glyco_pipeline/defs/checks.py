@@ -70,15 +70,15 @@ def distinct_patients(glyco: dg.ResourceParam[Glyco]) -> dg.AssetCheckResult:
     """No two patients share a trace, a name or a device. Any that do are held out together."""
     details = warehouse_step(glyco.project()).require().details
     pairs = details["shared_traces"]
-    found = [
+    overlaps = [
         "{shared_fraction:.1%} of {patient_id} is also in {other_patient_id}".format(**pair)
         for pair in pairs
     ]
-    found += map(describe_link, details["same_person"])
+    overlaps += map(describe_link, details["same_person"])
     return dg.AssetCheckResult(
-        passed=not found,
+        passed=not overlaps,
         severity=dg.AssetCheckSeverity.WARN,
-        description=f"{'; '.join(found)}. Folds keep them together." if found else None,
+        description=f"{'; '.join(overlaps)}. Folds keep them together." if overlaps else None,
         metadata={"shared_traces": metadata.table(pairs)},
     )
 
@@ -91,12 +91,12 @@ def drift_check(study: Study) -> dg.AssetChecksDefinition:
     )
     def drift(glyco: dg.ResourceParam[Glyco]) -> dg.AssetCheckResult:
         project = glyco.project()
-        found, limit = measure_drift(project, study), project.settings.service.max_drift
+        measured, limit = measure_drift(project, study), project.settings.service.max_drift
         return dg.AssetCheckResult(
-            passed=all(index <= limit for index in found["indices"].values()),
+            passed=all(index <= limit for index in measured["indices"].values()),
             severity=dg.AssetCheckSeverity.WARN,
-            description=found["note"],
-            metadata={"limit": limit, **{f"psi_{k}": v for k, v in found["indices"].items()}},
+            description=measured["note"],
+            metadata={"limit": limit, **{f"psi_{k}": v for k, v in measured["indices"].items()}},
         )
 
     return drift

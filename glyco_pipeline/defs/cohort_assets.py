@@ -208,7 +208,7 @@ def warehouse_assets(studies: Mapping[str, Study]) -> dg.AssetsDefinition:
             with suppress(InputError):  # too few patients: the folds asset will say so
                 folds = plan_folds(project, study, stamp)
                 sync_partitions(
-                    context.instance, fold_partitions(study.name), [one.name for one in folds]
+                    context.instance, fold_partitions(study.name), [fold.name for fold in folds]
                 )
         with connect(folder / DATABASE) as connection:
             for name in PREPARED_TABLES:

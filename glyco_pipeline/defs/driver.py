@@ -238,7 +238,7 @@ class Driver:
         if not self._is_done(step, name, "folds", after=self._position("windows")):
             self._launch(f"{name}_make_folds")
         folds = fold_steps.current_folds(project, study)
-        chosen = {one.name: one for one in map(partial(fold_steps.find_fold, folds), only_folds)}
+        chosen = {fold.name: fold for fold in map(partial(fold_steps.find_fold, folds), only_folds)}
         self._train_folds(study, list(chosen.values()) or folds)
 
         after, is_done = self._position(name, "predictions"), False

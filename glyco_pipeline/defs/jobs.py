@@ -126,12 +126,14 @@ class PredictConfig(dg.Config):
 @dg.op(out=dg.Out(dg.Nothing))
 def score_recordings(config: PredictConfig, glyco: dg.ResourceParam[Glyco]) -> dg.Output[None]:
     clinical = typed_path(config.clinical) if config.clinical else None
-    found = predict_recordings(glyco.project(), typed_path(config.path), config.study, {}, clinical)
-    write_predictions(found, typed_path(config.out))
+    scored = predict_recordings(
+        glyco.project(), typed_path(config.path), config.study, {}, clinical
+    )
+    write_predictions(scored, typed_path(config.out))
     described: dict[str, Any] = {
-        "model_version": found.model_version,
-        "summary": metadata.table(found.summary),
-        "notes": metadata.table([{"note": note} for note in found.set_aside + found.warnings]),
+        "model_version": scored.model_version,
+        "summary": metadata.table(scored.summary),
+        "notes": metadata.table([{"note": note} for note in scored.set_aside + scored.warnings]),
     }
     return dg.Output(None, metadata=described)
 

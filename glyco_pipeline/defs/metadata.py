@@ -47,8 +47,8 @@ def picture(path: Path) -> dg.MetadataValue:
 
 def contract_schema(name: str) -> dict[str, dg.TableSchema]:
     columns = [
-        dg.TableColumn(column, facts["type"], facts["description"])
-        for column, facts in contracts.columns(name).items()
+        dg.TableColumn(column, described["type"], described["description"])
+        for column, described in contracts.columns(name).items()
     ]
     return {"dagster/column_schema": dg.TableSchema(columns)}
 

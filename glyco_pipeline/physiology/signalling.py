@@ -69,7 +69,7 @@ def signal(insulin_m: np.ndarray, start: np.ndarray | None = None) -> np.ndarray
     The rates span six orders of magnitude, hence LSODA. Its steps are capped so that none can
     jump over a bolus.
     """
-    states, facts = odeint(
+    states, report = odeint(
         _slope,
         _REST if start is None else start,
         np.arange(len(insulin_m)),
@@ -80,8 +80,8 @@ def signal(insulin_m: np.ndarray, start: np.ndarray | None = None) -> np.ndarray
         mxstep=5000,
         full_output=True,
     )
-    if "successful" not in facts["message"] or not np.isfinite(states).all():
-        raise GlycoError(f"the insulin signalling model could not be solved: {facts['message']}")
+    if "successful" not in report["message"] or not np.isfinite(states).all():
+        raise GlycoError(f"the insulin signalling model could not be solved: {report['message']}")
     return states
 
 

@@ -57,6 +57,6 @@ def encode(clinical: pd.DataFrame, encoding: Encoding, patients: pd.Series) -> p
             columns[f"clinical: {name}"] = values["number"].fillna(column["median"]).to_numpy()
             continue
         category = values["category"].astype(object).fillna(column["commonest"])
-        for one in column["classes"]:
-            columns[f"clinical: {name} = {one}"] = (category == one).to_numpy(float)
+        for label in column["classes"]:
+            columns[f"clinical: {name} = {label}"] = (category == label).to_numpy(float)
     return pd.DataFrame(columns, index=patients.index)

@@ -26,7 +26,9 @@ _TABLES_OF_STREAM = {
 
 def missing_streams(row_counts: Mapping[str, int], needed: Iterable[str]) -> str | None:
     """Why a patient with these rows in each table cannot take part, or None if they can."""
-    absent = [one for one in needed if not any(row_counts[t] for t in _TABLES_OF_STREAM[one])]
+    absent = [
+        stream for stream in needed if not any(row_counts[t] for t in _TABLES_OF_STREAM[stream])
+    ]
     return f"the recording has no {' and no '.join(absent)}" if absent else None
 
 
@@ -120,8 +122,8 @@ def dose_totals(
         recorded, outside = float(rows[amount].sum()), float(rows.loc[is_outside, amount].sum())
         on_grid = float(doses[column].sum())
         is_conserved = recorded - outside - 1e-6 <= on_grid <= recorded + 1e-6
-        found = f"{on_grid:g} of {recorded:g}, with {outside:g} recorded outside the grid"
-        totals.append((f"the total of {column} to be conserved", is_conserved, found))
+        observed = f"{on_grid:g} of {recorded:g}, with {outside:g} recorded outside the grid"
+        totals.append((f"the total of {column} to be conserved", is_conserved, observed))
     return totals
 
 

@@ -42,8 +42,8 @@ def _following(minutes: np.ndarray) -> np.ndarray:
     following = np.full(len(minutes), -1)
     for jitter in (1, -1, 0):  # the exact minute comes last, and so wins
         wanted = minutes + _STEP_MIN + jitter
-        found = minutes.searchsorted(wanted).clip(max=len(minutes) - 1)
-        following = np.where(minutes[found] == wanted, found, following)
+        nearest = minutes.searchsorted(wanted).clip(max=len(minutes) - 1)
+        following = np.where(minutes[nearest] == wanted, nearest, following)
     return following
 
 
@@ -79,8 +79,8 @@ def _suspects(traces: list[_Trace]) -> pd.Series:
 def _count_inside(trace: _Trace, other: _Trace, shifts: list[int]) -> int:
     """How many readings of `trace` have the minute and value of one in `other`."""
     theirs = other.minutes * 1000 + other.values
-    found = [np.isin((trace.minutes + shift) * 1000 + trace.values, theirs) for shift in shifts]
-    return int(np.any(found, axis=0).sum())
+    matches = [np.isin((trace.minutes + shift) * 1000 + trace.values, theirs) for shift in shifts]
+    return int(np.any(matches, axis=0).sum())
 
 
 def shared_traces(recordings: Iterable[pd.DataFrame]) -> pd.DataFrame:
@@ -92,13 +92,15 @@ def shared_traces(recordings: Iterable[pd.DataFrame]) -> pd.DataFrame:
     Each pair appears once. `patient_id` is the one with more of its trace inside the other's,
     and `shared_fraction` is that share of its readings.
     """
-    traces = [_trace(*one) for glucose in recordings for one in glucose.groupby("patient_id")]
+    traces = [
+        _trace(*patient) for glucose in recordings for patient in glucose.groupby("patient_id")
+    ]
     rows = []
     for (first, second), shifts in _suspects(traces).items() if traces else ():
-        one, other = traces[first], traces[second]
-        if len(other.values) < len(one.values):
-            one, other, shifts = other, one, [-shift for shift in shifts]
-        shared = _count_inside(one, other, shifts)
-        rows.append((one.patient_id, other.patient_id, shared, shared / len(one.values)))
+        shorter, longer = traces[first], traces[second]
+        if len(longer.values) < len(shorter.values):
+            shorter, longer, shifts = longer, shorter, [-shift for shift in shifts]
+        shared = _count_inside(shorter, longer, shifts)
+        rows.append((shorter.patient_id, longer.patient_id, shared, shared / len(shorter.values)))
     pairs = pd.DataFrame(rows, columns=list(_COLUMNS)).astype(_COLUMNS)
     return pairs.sort_values(["patient_id", "other_patient_id"], ignore_index=True)

@@ -146,9 +146,9 @@ def trace(
     glucose.set(ylabel=unit.name, xlim=(slots["time"].iloc[0], slots["time"].iloc[-1]))
 
     for lane, (model, event) in enumerate(names):
-        own = alarms[(alarms["model"] == model) & (alarms["event"] == event)]
+        sounded = alarms[(alarms["model"] == model) & (alarms["event"] == event)]
         for verdict, mark in _ALARM_MARKS.items():
-            times = own.loc[own["verdict"] == verdict, "time"]
+            times = sounded.loc[sounded["verdict"] == verdict, "time"]
             lanes.plot(times, [lane] * len(times), ls="", ms=5, **mark)
     lanes.set_yticks(range(len(names)), [f"{m}, {EVENT_NAMES[e].lower()}" for m, e in names])
     lanes.set_ylim(-0.7, len(names) - 0.3)

@@ -29,12 +29,12 @@ def differences(
     model: Scores, theirs: Scores, rival: str, noun: str, patients: int
 ) -> list[Difference]:
     """A difference is clear if its paired 95% interval leaves out zero."""
-    found = []
+    compared = []
     for metric, measure in three_measures(noun).items():
         low, high = model.interval(f"{metric}_minus_{rival}")
         is_clear = patients >= LEAST_PATIENTS_FOR_A_CLAIM and (low > 0 or high < 0)
-        found.append(Difference(measure, model.value(metric), theirs.value(metric), is_clear))
-    return found
+        compared.append(Difference(measure, model.value(metric), theirs.value(metric), is_clear))
+    return compared
 
 
 def count_cells(scores: Scores) -> dict[str, str]:
@@ -113,10 +113,10 @@ def verdict_blocks(evidence: Evidence, rivals: tuple[str, ...] = ()) -> list[Blo
             episodes = {"Episodes": scores.text("scored_episodes", ",.0f")}
             counts.append(labels | episodes | count_cells(scores))
             f1.append(labels | _f1_cells(scores))
-        own, patients = evidence.scores(evidence.study, event), len(evidence.scored_patients)
+        ours, patients = evidence.scores(evidence.study, event), len(evidence.scored_patients)
         paired += [
             {"Event": NOUNS[event], "Against": rule}
-            | difference_cells(own, evidence.scores(rule, event), rule, patients)
+            | difference_cells(ours, evidence.scores(rule, event), rule, patients)
             for rule in trend_rules(evidence)
         ]
     return [

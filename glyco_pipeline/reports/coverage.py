@@ -58,7 +58,10 @@ def coverage(evidence: Evidence) -> list[Block]:
     left_out = [
         {"Patient": patient.patient_id, "Reason": patient.exclusion_reason}
         for patient in patients[~patients["is_included"]].itertuples()
-    ] + [{"Patient": one, "Reason": reason} for one, reason in evidence.lacking_streams.items()]
+    ] + [
+        {"Patient": patient, "Reason": reason}
+        for patient, reason in evidence.lacking_streams.items()
+    ]
     shared = [
         {
             "Patient": pair.patient_id,

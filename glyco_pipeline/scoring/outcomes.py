@@ -56,7 +56,9 @@ def judge_decisions(
         ),
         "matches": rows(
             np.concatenate(list(outcomes.values())),
-            outcome=np.repeat(list(outcomes), [len(found) for found in outcomes.values()]),
+            outcome=np.repeat(
+                list(outcomes), [len(slots_of_kind) for slots_of_kind in outcomes.values()]
+            ),
             distance_slots=np.concatenate([matches.distances, unmatched]),
         ),
     }

@@ -13,10 +13,10 @@ def for_horizon(predictions: pd.DataFrame, minutes: int) -> pd.DataFrame:
     """With `probability`, `score` and `decision` of this horizon, where a model gives them."""
     changed = {}
     for column, source in (("probability",) * 2, ("score", "probability"), ("decision",) * 2):
-        own = predictions.get(f"{source}_{minutes}_min")
-        if own is not None:
+        of_horizon = predictions.get(f"{source}_{minutes}_min")
+        if of_horizon is not None:
             general = predictions[column]
-            changed[column] = own.where(own.notna(), general).astype(general.dtype)
+            changed[column] = of_horizon.where(of_horizon.notna(), general).astype(general.dtype)
     return predictions.assign(**changed)
 
 
@@ -55,12 +55,14 @@ def window_rows(windows: pd.DataFrame, in_full: bool = True) -> pd.DataFrame:
     """Rows of metrics.csv: every metric for everybody, or only the pooled ranking."""
     if in_full:
         groups = [(POOLED_ID, windows), *windows.groupby("patient_id")]
-        found = {patient: window_metrics(rows) for patient, rows in groups}
+        by_patient = {patient: window_metrics(rows) for patient, rows in groups}
     else:
-        found = {POOLED_ID: ranking_metrics(*(windows[c].to_numpy() for c in ("label", "score")))}
+        by_patient = {
+            POOLED_ID: ranking_metrics(*(windows[c].to_numpy() for c in ("label", "score")))
+        }
     return pd.DataFrame(
         {"patient_id": patient, "metric": metric, "value": value}
-        for patient, metrics in found.items()
+        for patient, metrics in by_patient.items()
         for metric, value in metrics.items()
     )
 

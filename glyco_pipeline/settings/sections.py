@@ -12,7 +12,7 @@ EVENTS = ("hypo", "hyper")
 
 
 def _check_horizons(minutes: list[int]) -> list[int]:
-    if not minutes or any(one % SLOT_MIN or not 0 < one <= 480 for one in minutes):
+    if not minutes or any(ahead % SLOT_MIN or not 0 < ahead <= 480 for ahead in minutes):
         raise ValueError("give one or more multiples of 5, up to 480")
     return sorted(set(minutes))
 

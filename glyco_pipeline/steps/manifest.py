@@ -32,9 +32,9 @@ def _describe_file(name: str, path: Path, options: Reading) -> dict[str, Any]:
         return {"status": "set_aside", "line": error.line, "cause": error.cause, "patients": {}}
     # Rejected readings count too: their patient should fail the contract, not vanish.
     has_glucose = {
-        one.patient_id: not one.tables["glucose"].empty
-        or bool((one.tables["rejected_rows"]["stream"] == "glucose").any())
-        for one in recordings
+        recording.patient_id: not recording.tables["glucose"].empty
+        or bool((recording.tables["rejected_rows"]["stream"] == "glucose").any())
+        for recording in recordings
     }
     return {
         "status": "read" if recordings else "ignored",

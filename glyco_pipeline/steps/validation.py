@@ -20,12 +20,16 @@ def publish_if_valid(
     outcomes = {name: contracts.validate(name, frame) for name, frame in tables.items()}
     for outcome in further:
         outcomes[outcome.table].append(outcome)
-    failures = [str(one) for found in outcomes.values() for one in found if not one.passed]
+    failures = [
+        str(outcome) for suite in outcomes.values() for outcome in suite if not outcome.passed
+    ]
     if not failures:
         for name, frame in tables.items():
             write_table(draft, name, frame)
     return {
-        "contracts": {name: [asdict(one) for one in found] for name, found in outcomes.items()},
+        "contracts": {
+            name: [asdict(outcome) for outcome in suite] for name, suite in outcomes.items()
+        },
         "refusal": f"failed its contract: {'; '.join(failures)}" if failures else None,
         "rows": {name: len(frame) for name, frame in tables.items()},
     }

@@ -118,7 +118,9 @@ def warehouse_step(project: Project) -> Step:
             "same_person": same_person,
         }
 
-    versions = {patient: [one and one.version for one in pair] for patient, pair in stamps.items()}
+    versions = {
+        patient: [stamp and stamp.version for stamp in pair] for patient, pair in stamps.items()
+    }
     return Step(
         kind="warehouse",
         label="warehouse",

@@ -31,14 +31,14 @@ def contract(table: str) -> dict[str, Any]:
 
 def columns(table: str, present: list[str] | None = None) -> dict[str, dict[str, str]]:
     """Type and description by column. `{minutes}` in a name stands for matches in `present`."""
-    found: dict[str, dict[str, str]] = {}
+    by_name: dict[str, dict[str, str]] = {}
     for name, column in contract(table)["meta"]["columns"].items():
         if "{" in name and present is not None:
             pattern = name.replace("{minutes}", r"\d+")
-            found |= {match: column for match in present if re.fullmatch(pattern, match)}
+            by_name |= {match: column for match in present if re.fullmatch(pattern, match)}
         else:
-            found[name] = column
-    return found
+            by_name[name] = column
+    return by_name
 
 
 def value_ranges(table: str) -> dict[str, tuple[float, float]]:
@@ -131,18 +131,18 @@ def _run_suite(table: str, frame: pd.DataFrame) -> list[Outcome]:
 
 
 def _outcome(table: str, result: Any) -> Outcome:
-    config, found = result.expectation_config, result.result
+    config, details = result.expectation_config, result.result
     arguments = ", ".join(
         f"{key}={value}"
         for key, value in config.kwargs.items()
         if key not in ("batch_id", "column_set") and value is not None
     )
     expectation = config.type.removeprefix("expect_").replace("_", " ")
-    if "observed_value" in found:
-        observed = str(found["observed_value"])
-    elif "element_count" in found:
-        observed = f"{found['unexpected_count']} of {found['element_count']} rows unexpected"
-        if examples := found.get("partial_unexpected_list"):
+    if "observed_value" in details:
+        observed = str(details["observed_value"])
+    elif "element_count" in details:
+        observed = f"{details['unexpected_count']} of {details['element_count']} rows unexpected"
+        if examples := details.get("partial_unexpected_list"):
             observed += f", such as {examples[0]}"
     else:
         observed = "nothing it could test"

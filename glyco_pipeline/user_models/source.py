@@ -123,6 +123,7 @@ class Code:
             [self.source.folder] * bool(self.source.folder),
             sys.dont_write_bytecode,
         )
+        callers = set(sys.modules) - set(self.modules)
         sys.modules.update(self.modules)
         sys.path[:0] = map(str, folders)
         sys.dont_write_bytecode = True  # a cached file can hide a quick edit
@@ -140,8 +141,8 @@ class Code:
             for folder in folders:
                 sys.path.remove(str(folder))
                 # Two folders can each have a helpers.py, and an edited one must be read again.
-                for name, module in list(sys.modules.items()):
-                    path = getattr(module, "__dict__", {}).get("__file__")
+                for name in set(sys.modules) - callers:
+                    path = getattr(sys.modules[name], "__dict__", {}).get("__file__")
                     if name in self.modules or self._is_beside(name, path):
                         self.modules[name] = sys.modules.pop(name)
 
@@ -166,15 +167,15 @@ class Code:
                     f"{name} is no glyco.Alarm or glyco.Forecast; "
                     f"the models there are: {', '.join(names) or 'none'}"
                 )
-        self.declaration, own = declared, Path(str(module.__file__))
+        self.declaration, main_file = declared, Path(str(module.__file__))
         package = f"{module.__name__.partition('.')[0]}."
         installed = [m for key, m in list(sys.modules.items()) if f"{key}.".startswith(package)]
         paths = [getattr(m, "__file__", None) for m in (*self.modules.values(), *installed)]
-        others = sorted({Path(path) for path in paths if path} - {own})
-        self.files = {path: sha256(path) for path in (own, *others)}
-        statements = statements_behind(name, own.read_bytes())
+        others = sorted({Path(path) for path in paths if path} - {main_file})
+        self.files = {path: sha256(path) for path in (main_file, *others)}
+        statements = statements_behind(name, main_file.read_bytes())
         lines = [s.lineno for s in statements if name in (_names_bound(s) or ())]
-        self._place = f"{own}, line {lines[-1]}" if lines else str(own)
+        self._place = f"{main_file}, line {lines[-1]}" if lines else str(main_file)
         # Parameters too, as they may have been read from elsewhere.
         parameters = getattr(declared.estimator, "get_params", dict)
         plain = {}

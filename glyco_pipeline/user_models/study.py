@@ -2,7 +2,7 @@
 
 import logging
 import shutil
-from contextlib import AbstractContextManager, nullcontext
+from contextlib import AbstractContextManager
 from dataclasses import asdict, replace
 from functools import partial
 from pathlib import Path
@@ -72,7 +72,11 @@ class UserModel(CrossFitted):
         self.code: Code | None = None
 
     def _running(self, doing: str) -> AbstractContextManager[None]:
-        return self.code.running(doing) if self.code else nullcontext()
+        """A stored model that needed none of its code still has its failures put down to it."""
+        if self.code:
+            return self.code.running(doing)
+        source = Source(**self.parts["training"].info["source"])
+        return Code(replace(source, folder=None)).running(doing)  # its folder is not trusted
 
     def _names(self, member: int) -> list[str]:
         is_alarm = self.settings.kind == "alarm"
