@@ -1,44 +1,58 @@
-"""A feed-forward network with many yes-or-no outputs."""
+"""A feed-forward network with many yes-or-no outputs: trained in Keras, and applied without it."""
 
-from dataclasses import dataclass
-from itertools import pairwise
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
+from scipy.special import expit
 
-from glyco_pipeline.models import layers
-from glyco_pipeline.models.backend import tf
+from glyco_pipeline.models.backend import keras
+from glyco_pipeline.models.layers import Weights
+
+_FIRST_LOG_ODDS = -4  # what it is asked about is rare
 
 
-@dataclass(frozen=True)
-class DenseNetwork:
-    features: int
-    units: int
-    depth: int
-    outputs: int
-    dropout: float
+def build(widths: Sequence[int], dropout: float = 0, l2: float = 0) -> Any:
+    """`widths` runs from the inputs through the hidden layers to the outputs."""
+    layers, penalty = [keras.Input((widths[0],))], keras.regularizers.L2(l2) if l2 else None
+    for units in widths[1:-1]:
+        layers.append(keras.layers.Dense(units, "silu", kernel_regularizer=penalty))
+        layers += [keras.layers.Dropout(dropout)] if dropout else []
+    rare = keras.initializers.Constant(_FIRST_LOG_ODDS)
+    last = keras.layers.Dense(
+        widths[-1], "sigmoid", kernel_regularizer=penalty, bias_initializer=rare
+    )
+    return keras.Sequential([*layers, last])
 
-    def initial_weights(self, rng: np.random.Generator) -> layers.Weights:
-        widths = [self.features, *[self.units] * self.depth, self.outputs]
-        return layers.stack_copies(
-            {
-                f"dense{level}": [layers.dense_weights(*shape, rng)]
-                for level, shape in enumerate(pairwise(widths))
-            }
-        )
 
-    def noise_size(self, steps: int) -> int:
-        return self.depth * self.units
+def weights_of(model: Any) -> Weights:
+    return {
+        f"dense{at // 2}_{'bias' if at % 2 else 'kernel'}": values
+        for at, values in enumerate(model.get_weights())
+    }
 
-    def logits(self, weights: dict[str, Any], inputs: Any, noise: Any = None) -> Any:
-        values = inputs[None]
-        if noise is not None:
-            masks = tf.reshape(
-                layers.dropout_scale(noise, self.dropout), [self.depth, -1, self.units]
-            )
-        for level in range(self.depth):
-            values = layers.dense(weights, f"dense{level}", values)
-            values *= tf.sigmoid(values)
-            if noise is not None:
-                values *= masks[level]
-        return layers.dense(weights, f"dense{self.depth}", values)[0]
+
+def _layers(weights: Weights) -> list[tuple[np.ndarray, np.ndarray]]:
+    """Kernels and biases. Earlier releases stored each with a leading axis of one."""
+    pairs = [
+        (weights[f"dense{level}_kernel"], weights[f"dense{level}_bias"])
+        for level in range(len(weights) // 2)
+    ]
+    return [(kernel.reshape(kernel.shape[-2:]), bias.ravel()) for kernel, bias in pairs]
+
+
+def as_keras(weights: Weights) -> Any:
+    """A model of stock layers that gives what `predict` gives."""
+    layers = _layers(weights)
+    model = build([len(layers[0][0]), *(len(bias) for _, bias in layers)])
+    model.set_weights([values for layer in layers for values in layer])
+    return model
+
+
+def predict(weights: Weights, inputs: np.ndarray) -> np.ndarray:
+    """Probabilities. Loading TensorFlow would take longer than all of this."""
+    *hidden, (last_kernel, last_bias) = _layers(weights)
+    for kernel, bias in hidden:
+        inputs = inputs @ kernel + bias
+        inputs *= 0.5 + 0.5 * np.tanh(0.5 * inputs)  # the sigmoid, and quicker than SciPy's
+    return expit(inputs @ last_kernel + last_bias)

@@ -2,7 +2,10 @@
 
 Values are meant to be read at observed slots only: there, every earlier gap has closed, so
 interpolating across it uses no later reading. They are scaled by fixed constants to about one.
+Stored models find their inputs by name, so a name must never change its meaning.
 """
+
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -13,6 +16,8 @@ from glyco_pipeline.settings.sections import SLOT_MIN, SLOTS_PER_DAY, Preparatio
 PER_HOUR = 60 // SLOT_MIN
 _LONGEST_FILL_SLOTS = 6
 _RUNNING_SLOTS = 14 * SLOTS_PER_DAY
+SIDES = {"hypo": "low", "hyper": "high"}
+_LIMIT_SCALES = {"hypo": (15, 2), "hyper": (25, 0)}  # a typical distance in mg/dL, and a centre
 Columns = dict[str, pd.Series]
 
 
@@ -32,22 +37,44 @@ def slots_since(flags: pd.Series) -> pd.Series:
     return position - position.where(flags).ffill()
 
 
+def from_limit(mg_dl: Any, event: str) -> Any:
+    """Glucose minus the event's limit, as an input."""
+    typical, centre = _LIMIT_SCALES[event]
+    return _squash(mg_dl, typical) - centre
+
+
+def mg_dl_from_limit(values: np.ndarray, event: str) -> np.ndarray:
+    """Undoes `from_limit`."""
+    typical, centre = _LIMIT_SCALES[event]
+    return np.sinh(values + centre) * typical
+
+
 def recent_features(observed: pd.Series, limits: Preparation) -> Columns:
-    """The last hour."""
+    """The last hour. The columns that begin with `from_` or `heading_` come from `from_limit`."""
     glucose = _filled(observed)
+    step, hour = glucose.diff(), observed.rolling(PER_HOUR, min_periods=1)
+    bend = step.diff()
     columns = {
         "level": np.log(glucose / 130) / 0.35,
-        "from_low": _squash(glucose - limits.hypo_mg_dl, 15) - 2,
-        "from_high": _squash(glucose - limits.hyper_mg_dl, 25),
         "observed_in_15_min": observed.notna().rolling(3, min_periods=1).mean(),
         "known_in_1_h": glucose.notna().rolling(PER_HOUR, min_periods=1).mean(),
+        "wobble": _squash(bend.abs().rolling(4, min_periods=1).mean(), 3),
     }
-    for lag in range(PER_HOUR):
-        columns[f"step_{lag}"] = _squash(glucose.diff().shift(lag), 5)
-    for span in (1, 2, 3):  # where the last 5, 10 and 15 minutes' slope leads in 20 minutes
-        heading = glucose + 4 / span * glucose.diff(span).fillna(0)
-        columns[f"heading_low_{span}"] = _squash(heading - limits.hypo_mg_dl, 15) - 2
-        columns[f"heading_high_{span}"] = _squash(heading - limits.hyper_mg_dl, 25)
+    columns |= {f"step_{lag}": _squash(step.shift(lag), 5) for lag in range(PER_HOUR)}
+    columns |= {f"bend_{lag}": _squash(bend.shift(lag), 3) for lag in range(3)}
+    columns |= {f"change_{n}": _squash(glucose.diff(n), 4 * n) for n in (2, 3, 4, 6, 9)}
+    for event, side in SIDES.items():
+        levels = {
+            f"from_{side}": glucose,
+            f"from_{side}_before": glucose - step.fillna(0),
+            f"from_{side}_in_1_h": hour.min() if event == "hypo" else hour.max(),
+            f"heading_{side}_soon": glucose + 2 * step.fillna(0),
+            f"heading_{side}_curved": glucose + 3 * step.fillna(0) + 2 * bend.fillna(0),
+        }
+        for span in (1, 2, 3):  # where the last 5, 10 and 15 minutes' slope leads in 20 minutes
+            levels[f"heading_{side}_{span}"] = glucose + 4 / span * glucose.diff(span).fillna(0)
+        for name, level in levels.items():
+            columns[name] = from_limit(level - limits.limit(event), event)
     return columns
 
 
@@ -77,9 +104,42 @@ def clock_features(times: pd.Series) -> Columns:
     return {f"{wave.__name__}_{n}": wave(n * angle) for n in (1, 2) for wave in (np.sin, np.cos)}
 
 
+def _sensor_features(glucose: pd.Series) -> Columns:
+    """How large steps are and how long they last: sensors differ in noise and in smoothing."""
+    step, columns = _squash(glucose.diff(), 5), {}
+    for name, slots in (("6_h", 6 * PER_HOUR), ("day", SLOTS_PER_DAY), ("week", 7 * SLOTS_PER_DAY)):
+        power = (step**2).rolling(slots, min_periods=PER_HOUR).mean() + 0.02
+        columns[f"step_size_{name}"] = np.log(power / 0.6)
+        for lag, usual in ((1, 0.65), (2, 0.5), (4, 0.25)):
+            shared = (step * step.shift(lag)).rolling(slots, min_periods=PER_HOUR).mean()
+            columns[f"step_memory_{lag}_{name}"] = 4 * (shared / power - usual)
+    return columns
+
+
+def _habit_features(glucose: pd.Series, limits: Preparation) -> Columns:
+    """What this patient's glucose did in the 25 minutes after coming near a limit."""
+    change, start, slope = glucose.diff(5), glucose.shift(5), glucose.diff(2).shift(5)
+    above_low, below_high = start - limits.hypo_mg_dl, limits.hyper_mg_dl - start
+    situations = {  # each with the change that is usual in it
+        "falling": (above_low.between(0, 35, "neither") & (slope < -3), -2),
+        "rising": (below_high.between(0, 35, "neither") & (slope > 3), 8),
+        "nearly_low": (above_low.between(0, 25, "neither"), 5),
+        "nearly_high": (below_high.between(0, 25, "neither"), -2),
+    }
+    columns = {}
+    for name, (is_in, usual) in situations.items():
+        past = (change - usual).where(is_in).rolling(_RUNNING_SLOTS, min_periods=0)
+        columns[f"after_{name}"] = past.sum() / (past.count() + 40) / 4  # shrunk while they are few
+    return columns
+
+
 def personal_features(observed: pd.Series, limits: Preparation) -> Columns:
     """The patient's running statistics, and what usually happened at this time of day."""
-    glucose, columns = _filled(observed), {}
+    glucose = _filled(observed)
+    columns = _sensor_features(glucose) | _habit_features(glucose, limits)
+    for percent in (5, 25, 75):
+        level = observed.rolling(3 * SLOTS_PER_DAY, min_periods=PER_HOUR).quantile(percent / 100)
+        columns[f"above_percentile_{percent}"] = _squash(glucose - level, 30)
     is_low = (observed < limits.hypo_mg_dl).astype(float).where(observed.notna())
     is_high = (observed > limits.hyper_mg_dl).astype(float).where(observed.notna())
     for name, slots in (("day", SLOTS_PER_DAY), ("weeks", _RUNNING_SLOTS)):

@@ -73,8 +73,10 @@ def thresholds(evidence: Evidence) -> list[Block]:
         for event, slots in predictions.groupby("event", sort=False)
         for met in [folds.loc[folds["event"] == event, "warns_as_often_as_trend"]]
     ]
-    budget = evidence.settings[evidence.study]["false_alarms_per_day"]
-    most = "the trend rule" if budget is None else f"{budget:g} a day"
+    settings = evidence.settings[evidence.study]
+    budget, margin = settings["false_alarms_per_day"], settings.get("false_alarm_margin")
+    of_the_rule = f"{1 - margin:.0%} of the trend rule's" if margin else "the trend rule"
+    most = of_the_rule if budget is None else f"{budget:g} a day"
     return [
         Text(
             "Each fold took the threshold that warns of the most episodes in time while, on "

@@ -3,6 +3,7 @@
 from dataclasses import dataclass
 
 import numpy as np
+from numpy.lib.stride_tricks import sliding_window_view
 
 from glyco_pipeline.prepare.grid import runs
 from glyco_pipeline.settings.sections import Scoring
@@ -14,6 +15,19 @@ def find_episodes(is_beyond: np.ndarray, run_slots: int) -> tuple[np.ndarray, np
     openings = runs(is_beyond, run_slots)[0]
     ends, first = np.unique(recoveries[np.searchsorted(recoveries, openings)], return_index=True)
     return openings[first], ends
+
+
+def episode_levels(values: np.ndarray, run_slots: int) -> np.ndarray:
+    """For any limit at once: a slot lies in an episode below that limit just if its level does.
+
+    The level stays where it is until a whole run of values lies to one side of it.
+    """
+    padded = np.append(np.where(np.isnan(values), np.inf, values), [np.inf] * (run_slots - 1))
+    ahead = sliding_window_view(padded, run_slots)
+    level, levels = np.inf, []
+    for least, most in zip(ahead.min(axis=1).tolist(), ahead.max(axis=1).tolist(), strict=True):
+        levels.append(level := least if level < least else most if level > most else level)
+    return np.array(levels)
 
 
 @dataclass(frozen=True)

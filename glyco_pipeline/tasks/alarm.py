@@ -25,7 +25,7 @@ from glyco_pipeline.scoring.baselines import (
 from glyco_pipeline.scoring.comparison import Tallies, tally
 from glyco_pipeline.scoring.event_metrics import NOUNS, three_measures
 from glyco_pipeline.scoring.operating_point import choose
-from glyco_pipeline.scoring.timeline import timeline_of
+from glyco_pipeline.scoring.timeline import FALSE, timeline_of
 from glyco_pipeline.settings.sections import SLOT_MIN, SLOTS_PER_DAY, Scoring
 from glyco_pipeline.store.warehouse import Cohort
 from glyco_pipeline.tasks.base import Chapter, Tables, Task
@@ -57,10 +57,11 @@ class AlarmTask(Task):
         """What thresholds aim at. `[scoring]` changes how they are judged, and retrains nothing."""
         return Scoring(min_lead_slots=getattr(self.settings, "notice_min", 15) // SLOT_MIN)
 
-    def most_false_alarms(self, slots: int) -> float | None:
-        """On that many prediction slots, if the user has set a budget."""
-        budget = getattr(self.settings, "false_alarms_per_day", None)
-        return None if budget is None else budget * slots / SLOTS_PER_DAY
+    def most_false_alarms(self, slots: int, trend_counts: np.ndarray) -> float:
+        """On that many prediction slots: the user's budget, or the trend rule's less a margin."""
+        if (budget := getattr(self.settings, "false_alarms_per_day", None)) is not None:
+            return budget * slots / SLOTS_PER_DAY
+        return (1 - getattr(self.settings, "false_alarm_margin", 0)) * trend_counts[FALSE]
 
     def samples(self, cohort: Cohort) -> pd.DataFrame:
         return cohort.table("windows")
@@ -84,7 +85,7 @@ class AlarmTask(Task):
             line = timeline_of(slots, event, self.preparation, self.training_rules, is_predicted)
             counts += rule_counts(slots, line, event, self.preparation, TUNABLE_RULES)
             predicted += is_predicted.sum()
-        position = choose(counts, counts[0], self.most_false_alarms(predicted)).position
+        position = choose(counts, counts[0], self.most_false_alarms(predicted, counts[0])).position
         return TUNABLE_RULES[int(counts[:, -1].argmin()) if position is None else position]
 
     def baselines(

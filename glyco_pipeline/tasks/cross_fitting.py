@@ -8,7 +8,7 @@ People are read one at a time, so memory is bounded by `training.max_windows`.
 import logging
 from abc import abstractmethod
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import Any, ClassVar, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -160,12 +160,16 @@ class CrossFitted(Model):
             row | {"members": members, "training_rows": len(owners)} for row in self.tune(unseen)
         ]
 
+    def slot_outputs(self, patient: Cohort, slots: pd.DataFrame) -> np.ndarray:
+        """The members' mean at each prediction slot."""
+        inputs = self.slot_inputs(patient, slots)[is_prediction_slot(slots)]
+        return np.mean([self.apply_member(m, inputs) for m in range(self.settings.members)], axis=0)
+
     def predict(self, cohort: Cohort, with_rivals: bool) -> pd.DataFrame:
         located, outputs = [], []
         for _, patient in cohort.one_by_one():
             if (at := is_prediction_slot(slots := patient.table("slots"))).any():
-                inputs, members = self.slot_inputs(patient, slots)[at], range(self.settings.members)
-                outputs.append(np.mean([self.apply_member(m, inputs) for m in members], axis=0))
+                outputs.append(self.slot_outputs(patient, slots))
                 located.append(slots[at])
         if not located:
             return pd.DataFrame()
@@ -191,6 +195,13 @@ def _calibrated(name: str, arrays: Arrays, scores: np.ndarray) -> np.ndarray:
 class ScoredAlarm(CrossFitted):
     """A member gives a score from 0 to 1 for each event."""
 
+    # Where in a member's outputs the pair lies that each probability is calibrated from.
+    calibrated_from: ClassVar[dict[str, int]] = {"episode": 0, "crossing": 0}
+
+    def _raw_chances(self, event: str, outputs: np.ndarray) -> dict[str, np.ndarray]:
+        at = EVENTS.index(event)
+        return {name: outputs[:, first + at] for name, first in self.calibrated_from.items()}
+
     def timeline(self, slots: pd.DataFrame, event: str) -> Timeline:
         return timeline_of(slots, event, self.task.preparation, self.task.training_rules)
 
@@ -210,16 +221,17 @@ class ScoredAlarm(CrossFitted):
         inputs = self.slot_inputs(patient, slots)[at]
         return Examples(at, inputs, targets[at], (targets[at] == 1).any(axis=1))
 
-    def _tune_event(self, event: str, unseen: Unseen) -> Part:
+    def tune_event(self, event: str, unseen: Unseen) -> Part:
         preparation, judged = self.task.preparation, []
         lines = [self.timeline(slots, event) for slots, _ in unseen]
         scores = [outputs[:, EVENTS.index(event)] for _, outputs in unseen]
-        for (slots, _), line, score in zip(unseen, lines, scores, strict=True):
+        for (slots, outputs), line, score in zip(unseen, lines, scores, strict=True):
             beyond = pd.Series(is_beyond(slots["truth_mg_dl"].to_numpy(), event, preparation))
             crosses = (
                 beyond.rolling(preparation.horizon_slots).max().shift(-preparation.horizon_slots)
             )
             outcomes = {"score": score, "episode": line.is_followed, "crossing": crosses > 0}
+            outcomes |= {f"raw_{k}": raw for k, raw in self._raw_chances(event, outputs).items()}
             judged.append(pd.DataFrame(outcomes)[line.is_known])
         known = pd.concat(judged)
         thresholds, counts = operating_point.sweep(lines, scores)
@@ -232,7 +244,7 @@ class ScoredAlarm(CrossFitted):
             ),
         }
         for name in ("episode", "crossing"):
-            arrays |= _calibration(name, known["score"].to_numpy(), known[name].to_numpy())
+            arrays |= _calibration(name, known[f"raw_{name}"].to_numpy(), known[name].to_numpy())
         info = {
             "event": event,
             "episodes": sum(len(line.starts) for line in lines),
@@ -243,7 +255,7 @@ class ScoredAlarm(CrossFitted):
     def operating_point(self, event: str) -> tuple[float, bool]:
         """The threshold, and whether it warned of as many episodes at all as the trend rule."""
         info, arrays = self.parts[event]
-        most_false = self.task.most_false_alarms(info["prediction_slots"])
+        most_false = self.task.most_false_alarms(info["prediction_slots"], arrays["trend_counts"])
         choice = operating_point.choose(arrays["counts"], arrays["trend_counts"], most_false)
         if choice.position is None or not info["episodes"]:
             return np.inf, False
@@ -252,7 +264,7 @@ class ScoredAlarm(CrossFitted):
     def tune(self, unseen: Unseen) -> list[dict[str, Any]]:
         summaries = []
         for event in EVENTS:
-            self.parts[event] = self._tune_event(event, unseen)
+            self.parts[event] = self.tune_event(event, unseen)
             threshold, warns_as_often = self.operating_point(event)
             summaries.append(self.parts[event].info | {"warns_as_often_as_trend": warns_as_often})
             if np.isinf(threshold):
@@ -266,11 +278,12 @@ class ScoredAlarm(CrossFitted):
         for event, score in zip(EVENTS, outputs.T, strict=False):
             arrays, (threshold, _) = self.parts[event].arrays, self.operating_point(event)
             is_there = is_beyond(slots["observed_mg_dl"].to_numpy(), event, preparation)
+            raw = self._raw_chances(event, outputs)
             chances = {
-                "probability": _calibrated("episode", arrays, score),
+                "probability": _calibrated("episode", arrays, raw["episode"]),
                 "score": score,
                 f"probability_{preparation.horizons_min[-1]}_min": _calibrated(
-                    "crossing", arrays, score
+                    "crossing", arrays, raw["crossing"]
                 ),
             }
             frames.append(
@@ -292,11 +305,11 @@ class ScoredAlarm(CrossFitted):
             thresholds[event] = threshold if np.isfinite(threshold) else None
             calibration[event] = {
                 name: {
-                    "output": at,
+                    "output": first + at,
                     "slope": arrays[f"{name}.coefficients"].item(),
                     "intercept": arrays[f"{name}.intercept"].item(),
                 }
-                for name in ("episode", "crossing")
+                for name, first in self.calibrated_from.items()
             }
         output = {"units": "score", "columns": [f"{event}_score" for event in EVENTS]}
         numbers = {"output": output, "thresholds": thresholds, "calibration": calibration}

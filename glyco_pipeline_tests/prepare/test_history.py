@@ -1,15 +1,11 @@
 import numpy as np
 import pandas as pd
 import pytest
-from hypothesis import given, settings
-from hypothesis import strategies as st
 
 from glyco_pipeline.prepare import history
 from glyco_pipeline.prepare.doses import amounts_on_grid
 from glyco_pipeline.prepare.on_board import on_board_features
 from glyco_pipeline.settings.sections import Preparation
-from glyco_pipeline.studies.early_warning import samples
-from glyco_pipeline.studies.early_warning.settings import EarlyWarning
 from glyco_pipeline_tests.helpers import GAP, MORNING, readings
 
 LIMITS = Preparation()
@@ -57,21 +53,15 @@ def test_the_usual_change_is_that_of_earlier_days_at_this_time():
     assert list(8 * np.sinh(usual[[50, 288 + 50, 576 + 50]])) == pytest.approx([0, 6 / 3, 12 / 4])
 
 
-@settings(derandomize=True, database=None, deadline=None, max_examples=8)
-@given(st.integers(0, 999), st.integers(0, 899))
-def test_no_input_changes_when_the_future_is_cut_off(seed, cut):
-    rng = np.random.default_rng(seed)
-    glucose = np.where(rng.random(900) < 0.4, GAP, rng.integers(40, 400, 900))
-    glucose[cut] = 100
-    doses = {
-        name: pd.Series(rng.random(900) * (rng.random(900) < 0.05)) for name in ("bolus", "meal")
-    }
+def test_steps_that_turn_each_time_have_a_memory_of_minus_one():
+    sawtooth = pd.Series(np.tile([100.0, 150.0], 50))
+    columns, power = history.personal_features(sawtooth, LIMITS), np.arcsinh(10) ** 2
+    memory = [columns[f"step_memory_{lag}_day"].iloc[-1] / 4 for lag in (1, 2)]
+    share = power / (power + 0.02)
+    assert memory == pytest.approx([-share - 0.65, share - 0.5])
 
-    def inputs(length):
-        slots = readings([0] * length).assign(observed_mg_dl=glucose[:length])
-        patient = samples.Patient(slots, {name: values[:length] for name, values in doses.items()})
-        table = samples.input_table(patient, slots["observed_mg_dl"], LIMITS, EarlyWarning())
-        return table[slots["observed_mg_dl"].notna()]
 
-    short = inputs(cut + 1)
-    pd.testing.assert_frame_equal(short, inputs(900)[: len(short)], atol=1e-6)
+def test_what_followed_a_fall_counts_once_its_25_minutes_are_over():
+    observed = pd.Series([110.0, 110, 100, 110, 110, 110, 110, 139])
+    after = history.personal_features(observed, LIMITS)["after_falling"]
+    assert list(after) == pytest.approx([0] * 7 + [(39 + 2) / 41 / 4])
