@@ -16,7 +16,8 @@ from pydantic import Field
 from scipy.special import expit
 
 from glyco_pipeline.models import dense_network, training
-from glyco_pipeline.models.backend import tf
+from glyco_pipeline.models.backend import keras, tf
+from glyco_pipeline.models.export import PortableNetwork
 from glyco_pipeline.models.keras_network import fit_keras
 from glyco_pipeline.prepare import history
 from glyco_pipeline.prepare.doses import amounts_on_grid
@@ -378,6 +379,35 @@ class HazardAlarm(ScoredAlarm):
         if "usual_thresholds" in self.parts:
             return super().predict(cohort, with_rivals)
         return early_warning_revision_1.predict(self, cohort)
+
+    def _member_in_keras(self, member: int, inputs: Any) -> Any:
+        """`apply_member` for a Keras tensor."""
+        ops, worths = keras.ops, lead_worths(self.settings).tolist()
+        outputs = dense_network.as_keras(self.parts[f"member_{member:02}"].arrays)(inputs)
+        at = self._stored_columns.index("recent.observed_in_15_min")
+        is_slow = ops.cast(inputs[:, at : at + 1] < 1, "float32")
+        gain, none_yet = 0, [1]
+        for lead, worth in enumerate(worths):  # both events at once
+            hazards = outputs[:, lead:_HAZARDS:LEADS]
+            gain += hazards * none_yet[-1] * worth
+            none_yet.append((1 - hazards) * none_yet[-1])
+        gain *= ops.concatenate([1 - is_slow * (1 - _SLOW_SENSOR_WORTH[e]) for e in EVENTS], axis=1)
+        soon = none_yet[min(self.task.preparation.horizon_slots, LEADS)]
+        score = gain / ops.maximum(gain + none_yet[-1], 1e-12)
+        return ops.concatenate([score, 1 - none_yet[-1], 1 - soon], axis=1)
+
+    def networks(self, person: Cohort) -> list[PortableNetwork]:
+        described = {"units": "scaled", "columns": self._stored_columns}
+        if "usual_thresholds" not in self.parts:
+            return [early_warning_revision_1.network(self, person, described)]
+        recipes, usual = ("history", "adapted"), self.parts["usual_thresholds"].arrays
+        network = self.mean_network(person, self._member_in_keras, described, recipes)
+        network.description["adaptation"] = {
+            "usual_thresholds": {event: float(usual[event]) for event in usual},
+            "memory_slots": _MEMORY_SLOTS,
+            "prior_false_alarms": _PRIOR_FALSE_ALARMS,
+        }
+        return [network]
 
 
 def chapter(task: AlarmTask, evidence: Evidence) -> Chapter:

@@ -14,7 +14,9 @@ from scipy.ndimage import uniform_filter
 from scipy.special import expit, logit
 
 from glyco_pipeline.models import dense_network
+from glyco_pipeline.models.backend import keras
 from glyco_pipeline.models.estimators import predict_logistic
+from glyco_pipeline.models.export import PortableNetwork
 from glyco_pipeline.prepare.windows import is_beyond, is_prediction_slot
 from glyco_pipeline.settings.sections import EVENTS, SLOTS_PER_DAY
 from glyco_pipeline.store.model_files import Part
@@ -93,3 +95,27 @@ def predict(model: CrossFitted, cohort: Cohort) -> pd.DataFrame:
             )
         )
     return pd.concat(frames[::-1], ignore_index=True)  # highs first, as they always came
+
+
+def network(model: CrossFitted, person: Cohort, described: dict[str, Any]) -> PortableNetwork:
+    at = is_prediction_slot(slots := person.table("slots"))
+    rows = model.slot_inputs(person, slots)[at]
+    members = [part.arrays for part in model.parts.values() if "network" in part.info]
+    columns = [f"{e}_{kind}" for e in EVENTS for kind in ("last_chance", "episode", "crossing")]
+    inputs = keras.Input(rows.shape[1:], name="inputs")
+    mean: Any = sum(dense_network.as_keras(each)(inputs) for each in members) / len(members)
+    expected = np.mean([dense_network.predict(each, rows) for each in members], axis=0)
+    thresholds, calibration = {}, {}
+    for event in EVENTS:
+        day, night = day_and_night_thresholds(part := model.parts[event], model.settings)
+        thresholds[event] = {"day": day, "night": night} if np.isfinite(day) else None
+        slope, intercept = (part.arrays[key].item() for key in ("coefficients", "intercept"))
+        calibration[event] = {"slope": slope, "intercept": intercept}
+    description = {"input": described, "output": {"units": "probability", "columns": columns}}
+    return PortableNetwork(
+        model.task.name,
+        keras.Model(inputs, mean[:, : len(columns)]),
+        description | {"thresholds": thresholds, "calibration": calibration},
+        *(rows, expected[:, : len(columns)], slots["time"][at]),
+        recipes=("history", "three_chances", "alarm_rules"),
+    )

@@ -311,7 +311,8 @@ class ScoredAlarm(CrossFitted):
                 }
                 for name, first in self.calibrated_from.items()
             }
-        output = {"units": "score", "columns": [f"{event}_score" for event in EVENTS]}
+        kinds = ["score", *(name for name, first in self.calibrated_from.items() if first)]
+        output = {"units": "0 to 1", "columns": [f"{e}_{kind}" for kind in kinds for e in EVENTS]}
         numbers = {"output": output, "thresholds": thresholds, "calibration": calibration}
         return numbers, ("scored_alarm", "alarm_rules")
 
