@@ -43,12 +43,6 @@ TEMPLATES = {
         "1,0;{0:%Y/%m/%d;%H:%M:%S};{1};20,0",
         "",
     ),
-    "Glooko": ("Timestamp,CGM Glucose Value (mg/dl),Serial Number", "{0},{1},1", ""),
-    "Apple Health": (
-        "<HealthData>",
-        '<Record type="HKQuantityTypeIdentifierBloodGlucose" startDate="{0} +0100" value="{1}"/>',
-        "</HealthData>",
-    ),
     "CSV": ("time,glucose", "{0},{1}", ""),
 }
 

@@ -151,13 +151,15 @@ def _chunks(name: str, path: Path, member: Member) -> Iterator[bytes]:
 
 
 def _is_streamed(name: str, path: Path, member: Member, options: Reading) -> bool:
-    """Whether the file is too large to hold, and of the one kind that need not be held."""
-    if member.size <= options.max_file_mb * 2**20:
+    """Whether the file is large, and of the one kind that need not be held."""
+    if member.size <= 2**20:
         return False
     start = next(_chunks(name, path, member), b"")[:START_BYTES]
     if apple_health.FORMAT.recognise(Source(name, start, options)):
         return True
-    raise UnreadableFile(name, f"larger than {options.max_file_mb} MB; {setting('max_file_mb')}")
+    if member.size > (limit := options.max_file_mb) * 2**20:
+        raise UnreadableFile(name, f"larger than {limit} MB; {setting('max_file_mb')}")
+    return False
 
 
 @lru_cache(maxsize=16_384)

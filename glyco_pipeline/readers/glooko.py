@@ -29,6 +29,17 @@ _TABLES = (
     ("time - carbs - - - - -", (2,), _GRAMS),  # food
     ("time product injected action", (3,), _INSULIN),
 )
+_NAMES = {
+    "time": "timestamp|zeitstempel",
+    "glucose": ".*(cgm|mcg|sensor).*(mgdl|mmoll)|cgmglu.*",
+    "meter": "glu[ck]ose(value|wert).*",
+    "carbs": "carbsinput.*|kohlenhydrataufnahme.*",
+    "extended": "extendeddelivery.*|verzogerteabgabe.*",
+    "rate": "rate",
+    "duration": "durationminutes|dauerminuten",
+    "serial": SERIAL_NUMBER,
+}
+_DELIVERED = "insulindelivered.*|abgegebenesinsulin.*"
 _DATE = r"(\d{1,4})[-/.](\d\d?)[-/.](\d{1,4})"
 _TITLE = re.compile(rf"[^:]{{1,30}}:(?P<person>[^:]*)\t[^:\t]+: ?{_DATE} ?\D ?{_DATE}")
 _OWN_HEADERS = (
@@ -47,28 +58,21 @@ def _places(header: Header) -> Places | None:
     is_own = header.width in (3, 4, 5, 7, 9) and header.has(_OWN_HEADERS)
     if not (_title(header) or (is_own and header.find(SERIAL_NUMBER) == header.width - 1)):
         return None
+    named = header.locate(_NAMES)
+    named["bolus" if named["rate"] is None else "delivered"] = header.find(_DELIVERED)
+    known = {role: place for role, place in named.items() if place is not None}
     for roles, telling, pattern in _TABLES:
+        places: Places = {role: at for at, role in enumerate(roles.split())}
         titles = " ".join(map(header.title, telling)).lower()
-        if header.width == len(roles.split()) and re.search(pattern, titles):
-            return {role: at for at, role in enumerate(roles.split()) if role != "-"}
-    # Columns were added or lost. Alarms, notes, exercise and daily totals name none of these.
-    named = header.locate(
-        {
-            "glucose": "cgm.*",
-            "meter": "glu[ck]ose(value|wert).*",
-            "carbs": "carbsinput.*|kohlenhydrataufnahme.*",
-            "extended": "extendeddelivery.*|verzogerteabgabe.*",
-            "rate": "rate",
-            "duration": "durationminutes|dauerminuten",
-            "kind": "insulintype?",
-            "serial": SERIAL_NUMBER,
-        }
-    )
-    given = header.find("insulindelivered.*|abgegebenesinsulin.*")
-    named["bolus" if named["rate"] is None else "delivered"] = given
-    if given is None and named["glucose"] is named["meter"] is named["rate"] is None:
-        return None if re.search(f"{_GLUCOSE_UNIT}|%", " ".join(header.cells).lower()) else {}
-    return {"time": header.find("timestamp|zeitstempel") or 0, **named}
+        fits = header.width == len(roles.split()) and re.search(pattern, titles)
+        agrees = all(places.get(role, at) == at for role, at in known.items())
+        # With one more column, the sensor's table has the shape of the meter's.
+        if fits and agrees and not ("glucose" in known and "meter" in places):
+            return {role: place for role, place in places.items() if role != "-"}
+    if known.keys() & {"glucose", "meter", "bolus", "rate"}:  # columns were added, lost or moved
+        return {**named, "time": named["time"] or 0, "kind": header.find("insulintype?")}
+    # Alarms, notes, exercise and daily totals name no such unit.
+    return None if re.search(f"{_GLUCOSE_UNIT}|%", " ".join(header.cells).lower()) else {}
 
 
 def _person(header: Header) -> str:

@@ -3,6 +3,7 @@
 import json
 import re
 from collections.abc import Iterator
+from contextlib import suppress
 from typing import Any
 
 from glyco_pipeline.readers.source import Source
@@ -16,7 +17,8 @@ _DECODER = json.JSONDecoder(parse_int=str, parse_float=str, parse_constant=str, 
 def as_text(value: Any, keep_inner: bool = False) -> str:
     """A field as a table's cell. An inner object is unreadable, unless it is kept as JSON."""
     if isinstance(value, dict | list) and keep_inner:
-        return json.dumps(value)[:_MOST_INNER_CHARS]
+        with suppress(RecursionError):
+            return json.dumps(value)[:_MOST_INNER_CHARS]
     for _ in range(2):  # a database dump writes {"$date": {"$numberLong": "..."}}
         if isinstance(value, dict) and len(value) == 1:
             (value,) = value.values()

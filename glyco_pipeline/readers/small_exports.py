@@ -67,9 +67,12 @@ _DIASEND_INSULIN = layout(
 
 def _diasend_glucose(header: Header) -> Places | None:
     """The meter's sheet and the sensor's have the same header."""
-    if not re.fullmatch(_BARE_UNIT, key(header.title(1))) or not key(header.title(0)):
+    if (place := header.find(_BARE_UNIT)) is None:
         return None
-    return {"time": 0, "glucose": 1, "serial": header.find(SERIAL_NUMBER)}
+    time = next(iter(header.find_all("time")), place - 1)
+    if time < 0 or not key(header.title(time)):
+        return None
+    return {"time": time, "glucose": place, "serial": header.find(SERIAL_NUMBER)}
 
 
 def _diasend_insulin(header: Header) -> Places | None:
@@ -129,7 +132,7 @@ def _diasend_person(header: Header) -> str:
     """The first sheet opens with the name, with or without a label."""
     if labelled := beside_label(header, "(patient)?(name|namn|navn|naam|nom|nome|nombre)|patient"):
         return labelled
-    first = header.above[0][0] if header.above else ""
+    first = next(filter(None, header.above[0])) if header.above else ""
     return "" if re.search(r"\d|diasend|glu[ck]os|cgm|export", first.lower()) else first
 
 

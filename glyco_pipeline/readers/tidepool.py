@@ -27,7 +27,7 @@ _COLUMNS = {
     "unit": "units",
     "kind": "deliverytype",
     "rate": "rate",
-    "duration": "duration(mins)?",
+    "length": "duration(mins)?",
     "bolus": "normal",
     "extended": "extended",
     "carbs": "carbinput",
@@ -58,6 +58,16 @@ def _inner_amount(text: pd.Series, field: str) -> pd.Series:
     return amounts(text.str.extract(rf"""{field}["']: ?["']?([\d.]+)""")[0].fillna(text))
 
 
+def _minutes(text: pd.Series, kind: pd.Series) -> pd.Series:
+    """The data model counts milliseconds, which a spreadsheet may group; the web export minutes."""
+    text = fold(text)
+    if text.str.contains(r"\d \d{3}|[,.]\d{3}[,.]\d{3}").any():
+        text = text.str.replace(r"[,. ](\d{3})", r"\1", regex=True)
+    length = amounts(text)
+    usual, longest = (length.groupby(kind).transform(how) for how in ("median", "max"))
+    return length.mask((usual > _LONGEST_MIN) | (longest > 8 * _LONGEST_MIN), length / 60_000)
+
+
 def _interpret(source: Source, rows: pd.DataFrame) -> pd.DataFrame:
     kind = fold(rows["type"].mask(rows["type"] == "", rows.get("sheet", "")))
     kind = kind.replace({"cgm": "cbg", "bolus calculator": "wizard"})
@@ -69,13 +79,7 @@ def _interpret(source: Source, rows: pd.DataFrame) -> pd.DataFrame:
 
     is_basal, is_bolus = kind == "basal", kind == "bolus"
     rows["rate"] = rows["rate"].mask(says(rows["kind"], SUSPENDED), 0).where(is_basal)
-    for is_timed in (is_basal, is_bolus):
-        # The data model counts milliseconds, and the web export minutes.
-        if (
-            rows.loc[is_timed, "duration"].median() > _LONGEST_MIN
-            or rows.loc[is_timed, "duration"].max() > 8 * _LONGEST_MIN
-        ):
-            rows.loc[is_timed, "duration"] /= 60_000
+    rows["duration"] = _minutes(rows["length"], kind)
     injected = _inner_amount(rows["injected"], "total").where(kind == "insulin")
     is_long = says(rows["insulin"], LONG_ACTING)
     return rows.assign(

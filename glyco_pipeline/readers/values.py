@@ -52,7 +52,7 @@ def numbers(text: pd.Series) -> pd.Series:
 def amounts(text: pd.Series) -> pd.Series:
     """NaN for no entry. An unreadable one becomes -1, which screening rejects and counts."""
     is_blank = fold(text).isin(["", "na", "n/a", "nan", "null", "none", "-"])
-    return numbers(text).fillna(-1).mask(is_blank)
+    return numbers(text).clip(-1e12, 1e12).fillna(-1).mask(is_blank)
 
 
 def unit_in(text: str) -> str | None:

@@ -69,6 +69,13 @@ def test_glooko_in_a_language_that_is_not_known(tmp_path):
         pd.testing.assert_frame_equal(*(table.drop(columns="source_file") for table in tables))
 
 
+@pytest.mark.parametrize("change", [lambda row: [*row, "x"], lambda row: row[::-1]])
+def test_glookos_sensor_table_with_other_columns(change):
+    title, *rows = GLOOKO["cgm_data_1.csv"].splitlines()
+    text = "\n".join([title, *(",".join(change(row.split(","))) for row in rows)])
+    assert values(read(text)) == [118, 120, 40, 400]
+
+
 def test_glookos_title_tells_the_date_order_of_a_file_with_few_rows():
     text = GLOOKO["Insulin data/bolus_data_1.csv"].replace(
         "2025-03-14 - 2025-03-14", "01/03/2025 - 14/03/2025"
@@ -129,6 +136,12 @@ def test_tidepool_in_its_other_shapes(tidepool, shape):
     content = {"csv": flat.to_csv(), "xlsx": workbook(sheets), "json": json.dumps(records)}
     (kind,) = (kind for kind in content if kind in shape)
     assert_same_data(read_all(content[kind]), [tidepool])
+
+
+def test_tidepools_milliseconds_grouped_by_a_spreadsheet(tidepool):
+    flat = pd.json_normalize(TIDEPOOL_RECORDS)
+    flat["duration"] = flat["duration"].map("{:,.0f}".format)
+    assert_same_data(read_all(flat.to_csv()), [tidepool])
 
 
 def test_apple_health_tells_sensor_from_meter_and_basal_from_bolus():
