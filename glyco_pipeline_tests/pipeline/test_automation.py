@@ -91,7 +91,7 @@ def test_the_schedule_hashes_no_file_of_a_large_raw_folder(site, monkeypatch):
 
     def is_up_to_date():
         with monkeypatch.context() as patches:
-            patches.setattr(manifest, "sha256", lambda path: pytest.fail(f"hashed {path}"))
+            patches.setattr(manifest, "file_digest", lambda name, *_: pytest.fail(f"hashed {name}"))
             return watching.is_up_to_date(project)
 
     assert not is_up_to_date()  # the files were copied, and only their contents could tell
