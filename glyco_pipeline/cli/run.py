@@ -42,6 +42,7 @@ def _run(
     folds: tuple[str, ...] = (),
     models: tuple[str, ...] = (),
     *,
+    studies_from: Path | None,
     verbose: bool,
     open_page: bool,
 ) -> None:
@@ -51,7 +52,7 @@ def _run(
     from glyco_pipeline.store.home import create_home
     from glyco_pipeline.user_models import catalog
 
-    sources = catalog.admit(root.expanduser().resolve(), given.get("studies", []), list(models))
+    sources = catalog.admit(root, given.get("studies", []), models, studies_from)
     if sources:
         given = given | {"studies": [*given.get("studies", []), *sources]}
     settings = parse_settings(given)
@@ -137,7 +138,18 @@ def run(
             parse_settings(last.settings.given(), given).given(),
             clinical or last.clinical,
         )
-    _run(raw, home, given, clinical, until, folds, models, verbose=verbose, open_page=open_page)
+    _run(
+        raw,
+        home,
+        given,
+        clinical,
+        until,
+        folds,
+        models,
+        studies_from=None if studies else config,
+        verbose=verbose,
+        open_page=open_page,
+    )
 
 
 @click.command()
@@ -164,7 +176,15 @@ def demo(
     clinical = target.root / "simulated-clinical.csv"
     write_clinical(clinical, _DEMO_PATIENTS)
     given |= {"studies": list(studies)} if studies else {}
-    _run(raw, home, given, clinical, verbose=verbose, open_page=open_page)
+    _run(
+        raw,
+        home,
+        given,
+        clinical,
+        studies_from=None if studies else config,
+        verbose=verbose,
+        open_page=open_page,
+    )
 
 
 @click.command()
@@ -218,10 +238,14 @@ def ui(home: Path, raw: Path | None, port: int, clinical: Path | None, config: P
     from glyco_pipeline.settings.loading import read_config
     from glyco_pipeline.settings.project import recall_project
     from glyco_pipeline.store.home import create_home
+    from glyco_pipeline.user_models import catalog
 
     changes = read_config(config)
+    offered = catalog.admit(home, changes.get("studies", []), [], config)
     project = recall_project(create_home(home), raw, changes, clinical)
     service.require_free_ports(port, project.settings.service.report_port)
+    for name, source in offered.items():
+        catalog.add(project.home, name, source)
     project.remember()
     if project.raw == project.home.root / "raw":
         project.raw.mkdir(exist_ok=True)

@@ -4,7 +4,7 @@ The note is enough to show a model's assets and to plan its steps, without runni
 """
 
 import re
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from dataclasses import asdict, fields
 from pathlib import Path
 from typing import Any
@@ -94,9 +94,14 @@ def refresh(home: Home, name: str) -> None:
     write_json(home.study(name) / _NOTE, note)
 
 
-def admit(root: Path, studies: list[str], models: list[str]) -> dict[str, Source]:
-    """The sources that a command names, by --model or as a study that a package offers."""
-    known, offered = {*STUDIES, *notes_of(Home(root))}, offered_models()
+def admit(
+    root: Path, studies: Sequence[str], models: Sequence[str], config: Path | None = None
+) -> dict[str, Source]:
+    """The sources that a command names, by --model or as a study that a package offers.
+
+    `config` is the file that named the studies, unless flags did.
+    """
+    known, offered = [*STUDIES, *notes_of(Home(root.expanduser()))], offered_models()
     named = dict(map(parse_source, models))
     if len(named) < len(set(map(parse_source, models))):
         raise InputError("--model: two models have the same name; rename one in its file")
@@ -104,7 +109,7 @@ def admit(root: Path, studies: list[str], models: list[str]) -> dict[str, Source
         if name in offered and name not in STUDIES:
             named[name] = offered[name]
         elif name not in known:
-            raise InputError(no_such_study(name, [*sorted(known), *offered]))
+            raise InputError(f"{config or '--study'}: {no_such_study(name, [*known, *offered])}")
     for name in named:
         check_name(name)
     return named
