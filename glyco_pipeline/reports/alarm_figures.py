@@ -184,6 +184,7 @@ def trade_off(evidence: Evidence) -> Figure:
             axis.plot(rate, (leads >= notice).mean(), "o", c=colour)
         axis.set(title=f"{EVENT_NAMES[event]}, {notice} minutes' notice", ylim=(0, 1))
         axis.set(xlim=(0, _MOST_FALSE_ALARMS), xlabel="False alarms a day", ylabel="Share warned")
+        _say_if_empty(axis, chosen["recall"].isna().all())
         axis.label_outer()
         axis.grid(alpha=0.3)
     figure.legend(*axis.get_legend_handles_labels(), loc="outside lower center", ncols=2)

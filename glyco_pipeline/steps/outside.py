@@ -152,7 +152,7 @@ def _outside_step(project: Project, path: Path, name: str) -> Step:
             evidence = replace(
                 evidence, models={fold.name: [] for fold in folds}, total_folds=len(folds)
             )
-            chapter = Chapter(f"The outside {task.kind} {name}", [_method(rows, used)])
+            chapter = Chapter(f"{name}: an outside {task.kind}", [_method(rows, used)])
             highlights = write_report(draft, task, evidence, chapter, caveat)
         return {
             "study": name,

@@ -225,7 +225,7 @@ def _chapter(task: Task, evidence: Evidence) -> Chapter:
     sections = (
         {"Thresholds and probabilities": thresholds(evidence)} if settings.kind == "alarm" else {}
     )
-    return Chapter(f"The {settings.kind} {task.name}", [Text(method)], sections)
+    return Chapter(f"{task.name}: your own {settings.kind}", [Text(method)], sections)
 
 
 _KINDS: dict[str, tuple[type[Task], type[CrossFitted], type[Declared], str]] = {
