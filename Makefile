@@ -2,7 +2,7 @@ PYTHON ?= python3.11
 VENV ?= .venv
 BIN := $(VENV)/bin
 
-.PHONY: install demo test test-service cluster test-cluster test-upgrade test-tutorial soak lint docs pins
+.PHONY: install demo test test-slow test-service cluster test-cluster test-upgrade test-tutorial soak lint docs pins
 
 install: $(VENV)/.installed
 
@@ -17,6 +17,9 @@ demo: install
 
 test: install
 	OMP_NUM_THREADS=1 $(BIN)/pytest -n 2 --dist worksteal
+
+test-slow: install
+	OMP_NUM_THREADS=1 $(BIN)/pytest -m slow -n 2 --dist worksteal
 
 # Needs chromium on the PATH.
 test-service: install

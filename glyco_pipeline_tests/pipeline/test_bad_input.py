@@ -39,6 +39,7 @@ def test_data_that_stops_passing_is_withdrawn_from_the_warehouse(site):
     assert site.query("SELECT count(*) FROM slots WHERE patient_id = 'sim-03'") == [(0,)]
 
 
+@pytest.mark.slow
 def test_hostile_ids_and_patients_without_lows_or_periods(empty_site):
     site = empty_site
     ids = ["../../escape", "=1'); DROP TABLE slots; --<script>alert(1)</script>$\\frac$"]

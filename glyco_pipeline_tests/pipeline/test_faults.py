@@ -52,6 +52,7 @@ def run_until_killed(site, module, function, count):
     assert run.returncode == -signal.SIGKILL, run.stderr
 
 
+@pytest.mark.slow
 def test_killed_in_preparation_and_in_training_it_resumes_to_the_same_result(
     empty_site, finished_site
 ):

@@ -67,6 +67,7 @@ def test_changing_a_patients_future_changes_neither_their_model_nor_earlier_pred
     assert "1 of 3 folds are finished" in (site.home / "reports/day_night/index.html").read_text()
 
 
+@pytest.mark.slow
 def test_a_scoring_setting_retrains_nothing(site):
     before = site.made_by()
     site.run(config="[promotion]\ntolerance = 0.1\n[reading]\nmax_file_mb = 50\n")

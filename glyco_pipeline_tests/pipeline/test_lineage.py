@@ -3,6 +3,8 @@ import json
 import os
 from collections import Counter
 
+import pytest
+
 from glyco_pipeline.defs.build import build_definitions
 from glyco_pipeline.defs.history import open_instance
 from glyco_pipeline.store.home import open_home
@@ -84,6 +86,7 @@ def test_the_lineage_and_rollback_jobs(site):
         assert not rollback.execute_in_process(instance=instance, raise_on_error=False).success
 
 
+@pytest.mark.slow
 def test_withdrawal_makes_models_stale_and_purge_leaves_no_trace(site):
     assert "first remove: sim-03-ws-testing.xml" in site.glyco("purge", "sim-03").err
     site.remove_patient("sim-03")

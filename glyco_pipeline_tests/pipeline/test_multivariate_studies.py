@@ -124,6 +124,7 @@ def rewrite_after(text, moment, erase=False):
     return re.sub(r'<event \w+="([^"]+)"[^>]*>', change, text)
 
 
+@pytest.mark.slow
 def test_nothing_after_a_predictions_time_changes_it_or_its_model(finished, tmp_path):
     site = Site(shutil.copytree(finished.home, tmp_path / "home"))
     folds = [site.home / "studies" / one for one in ("forecast/fast/sim-01", "bedtime/fast/all")]

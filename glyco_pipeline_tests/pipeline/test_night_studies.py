@@ -52,6 +52,7 @@ def test_night_attention_outputs(finished_nights):
     assert all(text in page for text in ("GVI", "MAGE", "Episode accuracy", "not a medical device"))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("study", STUDIES)
 def test_a_held_out_patients_future_and_facts_change_no_model_or_earlier_prediction(nights, study):
     fold = nights.home / "studies" / study / "fast" / "sim-02"
@@ -133,6 +134,7 @@ def test_a_cohort_without_night_lows_gets_a_message_from_each_study(empty_site):
     assert all(f"{study}: nothing to score" in messages for study in STUDIES)
 
 
+@pytest.mark.slow
 def test_a_patient_without_nights_is_left_unscored_and_the_rest_go_on(nights):
     write_xml(nights.raw / "day.xml", "day-only", np.random.default_rng(0).integers(90, 150, 190))
     clinical = ("--clinical", nights.raw / "clinical.csv")

@@ -69,6 +69,7 @@ def test_ranking_by_the_reading_alone(scores):
     assert found == pytest.approx([0.729, 0.943], abs=5e-4)
 
 
+@pytest.mark.slow
 def test_the_published_network_trains_on_real_windows(cohort):
     short = {"profile": "published", "day_night": {"max_epochs": 2}}
     task = STUDY.task("day_night", parse_settings(short).for_study(STUDY))

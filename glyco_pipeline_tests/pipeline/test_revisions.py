@@ -5,12 +5,14 @@ After raising one, record the new output: GLYCO_RECORD_REVISIONS=1 pytest -k tes
 
 import json
 import os
+import tempfile
 from dataclasses import asdict
 from pathlib import Path
 
 import numpy as np
 import pandas as pd
 import pytest
+from filelock import FileLock
 
 from glyco_pipeline.settings.project import recall_project
 from glyco_pipeline.settings.sections import Folds
@@ -40,6 +42,7 @@ def outline(frame):
     return [len(frame), frame.shape[1], *sizes]
 
 
+@FileLock(Path(tempfile.gettempdir()) / "glyco-revisions.lock")  # two workers may record at once
 def hold(name, revision, exact, learned=()):
     recorded = json.loads(RECORDED.read_text()) if RECORDED.exists() else {}
     entry = recorded.get(name, {})

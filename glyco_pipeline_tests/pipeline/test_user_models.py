@@ -163,6 +163,7 @@ open(__import__("os").environ["MARK"], "w").close()
 """
 
 
+@pytest.mark.slow
 def test_an_edit_retrains_that_model_only_and_another_home_runs_no_code(
     site, tmp_path, monkeypatch
 ):
