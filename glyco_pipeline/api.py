@@ -16,15 +16,19 @@ PathText = str | PathLike[str]
 
 def predict(
     path: PathText,
-    home: PathText,
+    home: PathText | None = None,
     *,
-    study: str = "day_night",
+    study: str | None = None,
     config: PathText | None = None,
     clinical: PathText | None = None,
     trust_code: bool = False,
     report: PathText | None = None,
+    bundled: bool = False,
 ) -> "Prediction":
     """Score the recordings in a file or folder with the study's promoted model.
+
+    With `bundled`, the model that ships in the package is used, and no home is read. `study` is
+    `early_warning` then, and otherwise `day_night`, unless it is given.
 
     The recordings are prepared exactly as the model's training data was, except that the
     missingness rule does not apply. `config` names a TOML file whose `[reading]`, `[scoring]` and
@@ -37,17 +41,26 @@ def predict(
     """
     from glyco_pipeline.settings.loading import read_config
     from glyco_pipeline.settings.project import recall_project
-    from glyco_pipeline.steps.prediction import predict_recordings, write_replay
+    from glyco_pipeline.steps.prediction import (
+        predict_recordings,
+        predict_with_bundled,
+        write_replay,
+    )
     from glyco_pipeline.store.home import open_home
 
     if report and Path(report).suffix.lower() not in (".html", ".htm"):
         raise InputError(f"{report}: the report is a page, so its name must end in .html")
-    project = recall_project(open_home(Path(home)))
     layer = read_config(None if config is None else Path(config))
-    weights = None if clinical is None else Path(clinical)
-    scored = predict_recordings(
-        project, Path(path), study, layer, weights, trust_code, bool(report)
-    )
+    if bundled:
+        scored = predict_with_bundled(Path(path), study or "early_warning", layer, bool(report))
+    elif home is None:
+        raise InputError("give a home with a promoted model, or ask for the bundled model")
+    else:
+        project = recall_project(open_home(Path(home)))
+        weights = None if clinical is None else Path(clinical)
+        scored = predict_recordings(
+            project, Path(path), study or "day_night", layer, weights, trust_code, bool(report)
+        )
     if report:
         write_replay(scored, Path(report))
     return scored

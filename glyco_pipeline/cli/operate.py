@@ -16,8 +16,9 @@ if TYPE_CHECKING:
 
 @click.command()
 @click.argument("path", type=options.EXISTING_PATH)
-@options.home
-@options.study
+@click.option("--home", type=options.PATH, help="The home whose promoted model is used.")
+@click.option("--bundled", is_flag=True, help="Use the model that ships in the package instead.")
+@click.option("--study", help="The study.  [default: day_night; early_warning with --bundled]")
 @click.option("--out", type=click.Path(dir_okay=False, path_type=Path), help="Parquet to write.")
 @click.option(
     "--report", type=click.Path(dir_okay=False, path_type=Path), help="HTML to write, for an alarm."
@@ -27,18 +28,23 @@ if TYPE_CHECKING:
 @options.trust_code
 def predict(
     path: Path,
-    home: Path,
-    study: str,
+    home: Path | None,
+    bundled: bool,
+    study: str | None,
     out: Path | None,
     report: Path | None,
     clinical: Path | None,
     config: Path | None,
     trust_code: bool,
 ) -> None:
-    """Score the recordings in PATH with the promoted model."""
+    """Score the recordings in PATH with the promoted model, or the bundled one."""
     from glyco_pipeline.reports.blocks import DISCLAIMER
+    from glyco_pipeline.steps.bundled import bundled_version
     from glyco_pipeline.steps.prediction import write_predictions
 
+    if not (home or bundled):
+        raise click.UsageError("Missing option '--home', or '--bundled' for the model that ships.")
+    study = study or ("early_warning" if bundled else "day_night")
     if out and out.resolve() == path.resolve():
         raise InputError(f"--out would overwrite the recording {path}")
     found = api.predict(
@@ -49,6 +55,7 @@ def predict(
         clinical=clinical,
         trust_code=trust_code,
         report=report,
+        bundled=bundled,
     )
     for warning in found.warnings:
         click.echo(f"Note: {warning}", err=True)
@@ -60,6 +67,8 @@ def predict(
         click.echo(f"Predictions: {out}")
     if report:
         click.echo(f"Report: {report}")
+    if bundled:
+        click.echo(f"Model card, with scores and credits: {bundled_version(study).card}")
     sys.exit(options.EXIT_SET_ASIDE if found.set_aside else 0)
 
 

@@ -1,8 +1,8 @@
-"""Score new recordings with a home's promoted model."""
+"""Score new recordings with a home's promoted model, or with the bundled one."""
 
 from dataclasses import dataclass, field, replace
 from pathlib import Path
-from typing import Any
+from typing import Any, TypeVar
 
 import pandas as pd
 
@@ -17,7 +17,8 @@ from glyco_pipeline.reports.blocks import Page, Text
 from glyco_pipeline.reports.page import render
 from glyco_pipeline.reports.units import GlucoseUnit
 from glyco_pipeline.settings.project import Project
-from glyco_pipeline.settings.sections import Scoring
+from glyco_pipeline.settings.sections import Reports, Scoring
+from glyco_pipeline.steps.bundled import BundledVersion, bundled_version
 from glyco_pipeline.steps.clinical import read_clinical_file
 from glyco_pipeline.steps.lineage import raw_problems
 from glyco_pipeline.steps.live_cohort import live_cohort
@@ -30,6 +31,7 @@ from glyco_pipeline.tasks.alarm import AlarmTask
 from glyco_pipeline.tasks.base import Model
 from glyco_pipeline.user_models.study import trust_stored_code
 
+AnyVersion = TypeVar("AnyVersion", Version, BundledVersion)
 _MOST_NOTICES = 3  # at the top of a page
 
 
@@ -56,11 +58,13 @@ def _why_unusable(recording: Recording, streams: list[str]) -> str | None:
     return lack and f"is left out: {lack}"
 
 
-def with_config(version: Version, config: dict[str, Any]) -> tuple[Version, Reading, list[str]]:
+def with_config(
+    version: AnyVersion, config: dict[str, Any]
+) -> tuple[AnyVersion, Reading, list[str]]:
     """The version and its reading options under an explicit config, and a note of each change."""
     task, name = version.task, version.task.name
     sections = {
-        "reading": Reading(**version.stamp.details.get("reading", {})),
+        "reading": version.reading,
         "scoring": task.scoring,
         "preparation": task.preparation,
         name: task.settings,
@@ -155,6 +159,15 @@ def predict_recordings(
         GlucoseUnit(unit) if with_page else None,
     )
     return replace(scored, warnings=version_warnings(project, version) + notes + scored.warnings)
+
+
+def predict_with_bundled(
+    path: Path, study: str, config: dict[str, Any], with_page: bool
+) -> Prediction:
+    version, reading, notes = with_config(bundled_version(study), config)
+    unit = GlucoseUnit(Reports(**config.get("reports", {})).glucose_unit) if with_page else None
+    scored = score_recordings(version.load(), version.name, path, reading, None, unit)
+    return replace(scored, warnings=notes + scored.warnings)
 
 
 def write_predictions(prediction: Prediction, path: Path) -> None:

@@ -8,6 +8,7 @@ import pandas as pd
 
 from glyco_pipeline.errors import GlycoError, InputError
 from glyco_pipeline.prepare.splits import embargo
+from glyco_pipeline.readers.options import Reading
 from glyco_pipeline.scoring import comparison
 from glyco_pipeline.settings.project import Project, settings_before_upgrade
 from glyco_pipeline.settings.sections import Preparation, Scoring
@@ -42,6 +43,10 @@ class Version:
         if details.get("revision", 1) < self.study.training_revision:
             said.append("was trained by an earlier release, whose training has since changed")
         return [f"{self.name} {warning}" for warning in said]
+
+    @property
+    def reading(self) -> Reading:
+        return Reading(**self.stamp.details.get("reading", {}))
 
     def load(self) -> Model:
         folder = self.registry.folder(self.name)

@@ -27,7 +27,7 @@ from glyco_pipeline.reports.alarm_sections import thresholds
 from glyco_pipeline.reports.blocks import Evidence, Text
 from glyco_pipeline.scoring import events, operating_point
 from glyco_pipeline.scoring.baselines import RULES, rule_scores
-from glyco_pipeline.scoring.timeline import Timeline
+from glyco_pipeline.scoring.timeline import FALSE, Timeline
 from glyco_pipeline.settings.sections import (
     EVENTS,
     SLOT_MIN,
@@ -369,6 +369,17 @@ class HazardAlarm(ScoredAlarm):
         self.parts["usual_thresholds"] = Part({}, usual)
         return super().tune([(slots, self._adapted(slots, outputs)) for slots, outputs in unseen])
 
+    def operating_point(self, event: str) -> tuple[float, bool]:
+        """Between two candidates if need be, as their spacing is wider than the margin."""
+        threshold, warns_as_often = super().operating_point(event)
+        info, tried = self.parts[event]
+        if self.settings.false_alarms_per_day is None and np.isfinite(threshold):
+            most = self.task.most_false_alarms(info["prediction_slots"], tried["trend_counts"])
+            at = int(np.flatnonzero(tried["thresholds"] == threshold)[0])
+            if (false := tried["counts"][at : at + 2, FALSE])[-1] > most:
+                threshold = float(np.interp(most, false, tried["thresholds"][at : at + 2]))
+        return threshold, warns_as_often
+
     def slot_outputs(self, patient: Cohort, slots: pd.DataFrame) -> np.ndarray:
         mean, is_predicted = super().slot_outputs(patient, slots), is_prediction_slot(slots)
         on_grid = np.full((len(slots), mean.shape[1]), np.nan)
@@ -440,5 +451,5 @@ STUDY = Study(
     chapter=chapter,
     settings=EarlyWarning,
     training_revision=2,
-    scoring_revision=2,
+    scoring_revision=3,
 )

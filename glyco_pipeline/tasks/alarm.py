@@ -57,11 +57,14 @@ class AlarmTask(Task):
         """What thresholds aim at. `[scoring]` changes how they are judged, and retrains nothing."""
         return Scoring(min_lead_slots=getattr(self.settings, "notice_min", 15) // SLOT_MIN)
 
-    def most_false_alarms(self, slots: int, trend_counts: np.ndarray) -> float:
+    def most_false_alarms(
+        self, slots: int, trend_counts: np.ndarray, with_margin: bool = True
+    ) -> float:
         """On that many prediction slots: the user's budget, or the trend rule's less a margin."""
         if (budget := getattr(self.settings, "false_alarms_per_day", None)) is not None:
             return budget * slots / SLOTS_PER_DAY
-        return (1 - getattr(self.settings, "false_alarm_margin", 0)) * trend_counts[FALSE]
+        margin = with_margin * getattr(self.settings, "false_alarm_margin", 0)
+        return (1 - margin) * trend_counts[FALSE]
 
     def samples(self, cohort: Cohort) -> pd.DataFrame:
         return cohort.table("windows")
@@ -85,7 +88,9 @@ class AlarmTask(Task):
             line = timeline_of(slots, event, self.preparation, self.training_rules, is_predicted)
             counts += rule_counts(slots, line, event, self.preparation, TUNABLE_RULES)
             predicted += is_predicted.sum()
-        position = choose(counts, counts[0], self.most_false_alarms(predicted, counts[0])).position
+        # A safety margin would rule out the plain rule, and so make a weaker rival.
+        most_false = self.most_false_alarms(predicted, counts[0], with_margin=False)
+        position = choose(counts, counts[0], most_false).position
         return TUNABLE_RULES[int(counts[:, -1].argmin()) if position is None else position]
 
     def baselines(

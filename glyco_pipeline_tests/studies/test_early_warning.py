@@ -11,6 +11,7 @@ from glyco_pipeline.store.model_files import Part
 from glyco_pipeline.studies import early_warning
 from glyco_pipeline.studies.early_warning import LEADS, EarlyWarning
 from glyco_pipeline.studies.early_warning_revision_1 import THRESHOLDS, day_and_night_thresholds
+from glyco_pipeline.tasks.alarm import AlarmTask
 from glyco_pipeline_tests.helpers import GAP, a_day, dose_tables, prepare, readings
 
 LIMITS, RULES = Preparation(), Scoring()
@@ -114,6 +115,21 @@ def test_a_false_alarm_moves_the_score_once_it_is_known_and_for_four_weeks():
     # An episode that starts 9 slots on is seen to be one 2 slots later still.
     odds = (adapted / (1 - adapted))[[15, 16, 61, 71, -1]]
     assert odds == pytest.approx(0.25 * np.array([1, 10 / 11, 1, 12 / 11, 1]))
+
+
+@pytest.mark.parametrize(
+    ("changes", "expected"),
+    [({}, 0.36), ({"false_alarm_margin": 0}, 0.35), ({"false_alarms_per_day": 1.05}, 0.4)],
+)
+def test_the_threshold_lands_on_the_margin_but_a_budget_takes_a_tried_one(changes, expected):
+    model = early_warning.HazardAlarm(AlarmTask("early_warning", EarlyWarning(**changes)))
+    tried = {
+        "thresholds": np.array([0.5, 0.4, 0.3]),
+        "counts": np.array([[50, 88, 70], [55, 91, 90], [60, 93, 110]]),
+        "trend_counts": np.array([50, 90, 100]),
+    }
+    model.parts["hypo"] = Part({"episodes": 100, "prediction_slots": 100 * 288}, tried)
+    assert model.operating_point("hypo") == (pytest.approx(expected), True)
 
 
 def test_a_network_predicts_without_keras_as_it_does_in_keras():
