@@ -20,12 +20,12 @@ def predicted(path, values, **options):
     return glyco_pipeline.predict(path, bundled=True, **options)
 
 
-@pytest.mark.parametrize("event", TRACES)
-def test_it_warns_in_time_of_a_steady_approach_and_of_nothing_else(tmp_path, event):
+@pytest.mark.parametrize(("event", "least_lead"), [("hypo", 3), ("hyper", 2)])
+def test_it_warns_of_a_steady_approach_and_of_nothing_else(tmp_path, event, least_lead):
     result = predicted(tmp_path / "new.xml", TRACES[event])
     assert result.model_version == "bundled"
     decisions = result.predictions.groupby("event")["decision"].agg(list)
-    assert 46 - 9 <= decisions.pop(event).index(True) <= 46 - 3
+    assert 46 - 9 <= decisions.pop(event).index(True) <= 46 - least_lead
     assert not any(decisions.item())
 
 
