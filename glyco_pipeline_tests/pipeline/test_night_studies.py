@@ -8,6 +8,7 @@ import pytest
 
 import glyco_pipeline
 from glyco_pipeline_tests.helpers import Site, write_xml
+from glyco_pipeline_tests.homes import edit
 
 STUDIES = ("night_features", "night_attention")
 BOTH = ("--study", STUDIES[0], "--study", STUDIES[1])
@@ -98,6 +99,8 @@ def test_predict_on_a_night_in_progress(finished_nights, study, tmp_path):
 def test_the_clinical_file_is_in_the_lineage_of_what_used_it(nights):
     with (nights.raw / "clinical.csv").open("a") as file:
         file.write("stranger,50,f,7\n")
+    assert not any(one["is_stale"] for one in json.loads(nights.glyco("lineage", "--json").out))
+    edit(nights.raw / "clinical.csv", r"(sim-0\d),\d+", r"\1,99")
     records = json.loads(nights.glyco("lineage", "--json").out)
     assert {one["artifact"] for one in records if one["is_stale"]} == {
         "reports/cohort",
