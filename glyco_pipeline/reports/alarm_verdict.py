@@ -13,7 +13,6 @@ from glyco_pipeline.settings.sections import SLOT_MIN
 
 _COUNT_TITLES = ("Warned in time", "Warned at all", "False alarms a day")
 COUNTS = dict(zip(_COUNT_TITLES, three_measures(""), strict=True))
-_RULE_NAMES = {"trend": "the trend rule", "trend_tuned": "the tuned rule"}
 
 
 def trend_rules(evidence: Evidence) -> list[str]:
@@ -66,13 +65,15 @@ def verdict(evidence: Evidence) -> list[str]:
                 f"rule {false_alarms[1]}."
             )
             continue
-        comparisons = [
-            in_words(
-                differences(model, evidence.scores(rule, event), rule, NOUNS[event], patients),
-                _RULE_NAMES[rule],
-            )
+        plain, *tuned = (
+            differences(model, evidence.scores(rule, event), rule, NOUNS[event], patients)
             for rule in trend_rules(evidence)
-        ]
+        )
+        comparison = f"The model is {in_words(plain, 'the trend rule')}."
+        if tuned and verdict_of(tuned[0]) == verdict_of(plain):
+            comparison += " Tuning the rule does not change that."
+        elif tuned:
+            comparison += f" It is {in_words(tuned[0], 'the tuned rule')}."
         at_all = f"warning_recall{SHORT_NOTICE}"
         sentences.append(
             f"{noun.capitalize()}: the model warned of {model.text('warned_episodes', ',.0f')} of "
@@ -82,7 +83,7 @@ def verdict(evidence: Evidence) -> list[str]:
             f"simple trend rule had {trend.text('warning_recall', '.0%')}, "
             f"{trend.text(at_all, '.0%')} and {false_alarms[1]}. "
             + (
-                f"The model is {'. It is '.join(comparisons)}."
+                comparison
                 if patients >= LEAST_PATIENTS_FOR_A_CLAIM
                 else "There are too few patients to say which is better."
             )

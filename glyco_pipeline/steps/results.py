@@ -35,7 +35,7 @@ from glyco_pipeline.store.warehouse import Cohort
 from glyco_pipeline.studies.base import Study, caveat_of
 from glyco_pipeline.tasks.base import Chapter, Tables, Task
 
-REPORT_REVISION = 3
+REPORT_REVISION = 4
 
 
 @dataclass(frozen=True)
