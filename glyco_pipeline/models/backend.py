@@ -15,6 +15,9 @@ from typing import Any
 
 _IMPORTING = threading.RLock()
 
+# Already now, as a user's own file may import TensorFlow first.
+os.environ.setdefault("TF_CPP_MIN_LOG_LEVEL", "3")
+
 
 @contextmanager
 def silenced() -> Iterator[None]:
@@ -32,7 +35,6 @@ def silenced() -> Iterator[None]:
 
 @cache
 def _imported(name: str) -> Any:
-    os.environ.setdefault("TF_CPP_MIN_LOG_LEVEL", "3")
     os.environ.setdefault("KERAS_BACKEND", "tensorflow")
     with silenced():
         tensorflow = importlib.import_module("tensorflow")

@@ -9,7 +9,7 @@ SERIES = {"event": "hypo", "trained_on": "all", "period": "all", "horizon_min": 
 
 
 def evidence_of(cohort, patients, predictions, **tables):
-    return Evidence("own", cohort, patients, predictions, tables, {}, 1, Scoring(), {}, [], {}, "")
+    return Evidence("own", cohort, patients, predictions, tables, Scoring(), {}, [], "")
 
 
 def metrics(**values):
