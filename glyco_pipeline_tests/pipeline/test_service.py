@@ -140,7 +140,7 @@ def test_under_dagster_dev_a_dropped_in_file_becomes_a_registered_model(site):
         site.add_patients(4)
         decision = wait_for(lambda: registry.history()[1:])[0]
         assert decision["version"] == "v0002"
-        assert "that neither has seen" in decision["reason"]
+        assert "that neither has trained on" in decision["reason"]
         assert "sim-04" in registry.versions()["v0002"].sources
 
         unused = {*STUDIES, "doses", "physiology", "overview"} - {"day_night"}
