@@ -14,10 +14,13 @@ def nearest_slot(times: pd.Series) -> pd.Series:
 
 def snap_to_slots(glucose: pd.DataFrame) -> pd.Series:
     """Glucose by slot time. Half-way goes up; in one slot the nearest wins, then the earliest."""
-    slot = nearest_slot(glucose["time"])
-    ranked = glucose.assign(slot=slot, offset=(glucose["time"] - slot).abs())
-    winners = ranked.sort_values(["slot", "offset", "time"], kind="stable").drop_duplicates("slot")
-    return winners.set_index("slot")["glucose_mg_dl"].astype(float)
+    times, slots = glucose["time"].to_numpy(), nearest_slot(glucose["time"]).to_numpy()
+    ranked = np.lexsort((times, np.abs(times - slots), slots))
+    is_first = np.ones(len(ranked), bool)
+    is_first[1:] = np.diff(slots[ranked]) > np.timedelta64(0)
+    winners = ranked[is_first]
+    values = glucose["glucose_mg_dl"].to_numpy(float)[winners]
+    return pd.Series(values, pd.Index(slots[winners], name="slot"), name="glucose_mg_dl")
 
 
 def fill_gaps(observed: np.ndarray, reach: int) -> tuple[np.ndarray, np.ndarray]:

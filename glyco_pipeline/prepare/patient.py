@@ -19,8 +19,8 @@ def build_slots(observed: pd.Series, periods: pd.DataFrame, settings: Preparatio
         periods["end_time"].iloc[-1].ceil(SLOT) - SLOT,
         freq=SLOT,
     )
-    period = periods.iloc[periods["start_time"].searchsorted(times, side="right") - 1]
-    is_kept = period["is_kept"].to_numpy()
+    period = periods["start_time"].searchsorted(times, side="right") - 1
+    is_kept = periods["is_kept"].to_numpy()[period]
     readings = observed.reindex(times).to_numpy()
     filled, is_bridged = fill_gaps(readings, settings.fill_slots)
     is_truth = (~np.isnan(readings) | is_bridged) & is_kept
@@ -31,7 +31,7 @@ def build_slots(observed: pd.Series, periods: pd.DataFrame, settings: Preparatio
             "input_mg_dl": np.nan_to_num(filled, nan=0.0),
             "truth_mg_dl": np.where(is_truth, filled, np.nan),
             "is_bridged": is_bridged,
-            "is_night": period["is_night"].to_numpy(),
+            "is_night": periods["is_night"].to_numpy()[period],
             "is_kept": is_kept,
         }
     )

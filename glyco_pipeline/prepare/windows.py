@@ -18,7 +18,7 @@ def label_columns(event: str, settings: Preparation) -> list[str]:
 
 def is_prediction_slot(slots: pd.DataFrame) -> np.ndarray:
     """Observed, and in a kept period."""
-    return (slots["observed_mg_dl"].notna() & slots["is_kept"]).to_numpy()
+    return slots["observed_mg_dl"].notna().to_numpy() & slots["is_kept"].to_numpy()
 
 
 def is_beyond(glucose: np.ndarray, event: str, settings: Preparation) -> np.ndarray:

@@ -17,6 +17,8 @@ def _turns_in_file_order(times: pd.Series) -> pd.Series:
 
 def is_second_pass(glucose: pd.DataFrame) -> pd.Series:
     """Which readings, of one patient in one file, fall among earlier ones after a set-back."""
+    if "order" not in glucose and glucose["time"].is_monotonic_increasing:
+        return pd.Series(False, glucose.index)
     if "order" in glucose and glucose["order"].notna().all():
         times = glucose.sort_values("order", kind="stable")["time"]
         is_turn = (times.diff() / _MINUTE).between(-24 * 60, -15)

@@ -1,12 +1,13 @@
 """Merge all of a patient's files into one recording."""
 
+import numpy as np
 import pandas as pd
 
 from glyco_pipeline.readers.basal import PERCENT_ONLY, with_shares_as_rates, with_unknown_stretches
 from glyco_pipeline.readers.options import Reading, best_pattern
 from glyco_pipeline.readers.profiles import scheduled_rates
 from glyco_pipeline.readers.recording import RECORDING_TABLES, REPEAT, STREAMS, Recording
-from glyco_pipeline.readers.rows import is_echo
+from glyco_pipeline.readers.rows import Mask, is_echo
 from glyco_pipeline.readers.screening import rejections, stack
 from glyco_pipeline.readers.source import setting
 from glyco_pipeline.store import contracts
@@ -17,6 +18,7 @@ FAR = "far from the rest of the recording (max_gap_days, max_span_days)"
 ECHO = "repeats a treatment stored seconds earlier"
 # In a pump's own log and in a curated cohort, two like doses in quick succession were both given.
 _WITHOUT_ECHOES = {"carelink", "tandem", "ohio_xml", "azt1d", "t1d_uom"}
+_ALMOST_AT_ONCE = np.timedelta64(150, "s")
 _IF_TWO_PEOPLE = f"if they are two people, {setting('patient_id_by_file')}"
 
 
@@ -24,22 +26,31 @@ def _time_column(rows: pd.DataFrame) -> str:
     return "time" if "time" in rows else "start_time"
 
 
-def _main_span(times: pd.Series, options: Reading) -> tuple[pd.Timestamp, pd.Timestamp]:
+def _times(rows: pd.DataFrame) -> np.ndarray:
+    return rows[_time_column(rows)].to_numpy()
+
+
+def _is_in_strict_order(rows: pd.DataFrame) -> bool:
+    """Most streams are, and then need no sorting and no search for repeats."""
+    return bool((np.diff(_times(rows)) > np.timedelta64(0)).all())
+
+
+def _main_span(times: np.ndarray, options: Reading) -> tuple[np.datetime64, np.datetime64]:
     """The stretch with most readings, so that one mistyped year cannot stretch the grid."""
-    times = times.sort_values(ignore_index=True)
-    stretch = (times.diff() > pd.Timedelta(days=options.max_gap_days)).cumsum()
-    main = times[stretch == stretch.mode().iloc[-1]]
-    last = main.iloc[-1]
-    return max(main.iloc[0], last - pd.Timedelta(days=options.max_span_days)), last
+    times = np.sort(times)
+    gaps = np.flatnonzero(np.diff(times) > np.timedelta64(options.max_gap_days, "D"))
+    main = max(reversed(np.split(times, gaps + 1)), key=len)
+    return max(main[0], main[-1] - np.timedelta64(options.max_span_days, "D")), main[-1]
 
 
 def _namesake_warning(parts: list[Recording], options: Reading) -> list[str]:
     """Ids such as 1 recur between studies, so say when unrelated files meet under one."""
     origins = {}
     for part in parts:
-        first = part.tables["glucose"].head(1)
+        glucose = part.tables["glucose"]
         # Training and testing files belong together, wherever they lie.
-        for name in first.loc[first["split"].isna(), "source_file"]:
+        if len(glucose) and pd.isna(glucose["split"].iloc[0]):
+            name = glucose["source_file"].iloc[0]
             if not best_pattern(name, options.patient_id_by_file):
                 kind = "" if options.patient_id_from == "folder" else part.format
                 origins[name.rpartition("/")[0], kind] = name
@@ -51,8 +62,10 @@ def _namesake_warning(parts: list[Recording], options: Reading) -> list[str]:
 
 def _two_traces_warning(glucose: pd.DataFrame) -> list[str]:
     """One person's glucose does not jump by 30 mg/dL in two minutes, time after time."""
+    if not (np.diff(np.sort(_times(glucose))) <= _ALMOST_AT_ONCE).any():
+        return []
     ordered = glucose.sort_values("time", kind="stable")
-    is_close = ordered["time"].diff() <= pd.Timedelta(seconds=150)
+    is_close = ordered["time"].diff() <= _ALMOST_AT_ONCE
     is_jump = is_close & (ordered["glucose_mg_dl"].diff().abs() > 30)
     if is_jump.sum() < max(24, is_close.sum() / 5):
         return []
@@ -97,26 +110,28 @@ def merge_recordings(parts: list[Recording], options: Reading) -> Recording:
     rejected = [tables["rejected_rows"]]
     warnings = [warning for part in parts for warning in part.warnings]
 
-    def reject(stream: str, is_rejected: pd.Series, reason: str) -> None:
+    def reject(stream: str, is_rejected: Mask, reason: str) -> None:
         if is_rejected.any():
             rejected.append(rejections(stream, tables[stream][is_rejected], reason))
             tables[stream] = tables[stream][~is_rejected]
 
     for stream in streams:
-        values = tables[stream].drop(columns=_PROVENANCE, errors="ignore")
-        reject(stream, values.duplicated(), REPEAT)
+        if not _is_in_strict_order(tables[stream]):
+            values = tables[stream].drop(columns=_PROVENANCE, errors="ignore")
+            reject(stream, values.duplicated(), REPEAT)
     if not {part.format for part in parts} <= _WITHOUT_ECHOES:
         for stream in filter(streams.__contains__, ("boluses", "long_acting", "meals")):
             reject(stream, _is_repeated_treatment(tables[stream]), ECHO)
 
     if "glucose" in streams:
-        first, last = _main_span(tables["glucose"]["time"], options)
+        first, last = _main_span(_times(tables["glucose"]), options)
         for stream in streams:
-            margin = pd.Timedelta(days=0 if stream == "glucose" else options.max_gap_days)
-            times = tables[stream][_time_column(tables[stream])]
-            reject(stream, ~times.between(first - margin, last + margin), FAR)
+            margin = np.timedelta64(0 if stream == "glucose" else options.max_gap_days, "D")
+            times = _times(tables[stream])
+            reject(stream, (times < first - margin) | (times > last + margin), FAR)
         warnings += _namesake_warning(parts, options) + _two_traces_warning(tables["glucose"])
-        reject("glucose", tables["glucose"].duplicated("time"), CONFLICT)
+        if not _is_in_strict_order(tables["glucose"]):
+            reject("glucose", tables["glucose"].duplicated("time"), CONFLICT)
         if any(part.profiles for part in parts):
             scheduled = _scheduled_basal(parts, tables["glucose"]["time"])
             tables["basal"] = stack("basal", [scheduled, tables["basal"]])
@@ -141,8 +156,9 @@ def merge_recordings(parts: list[Recording], options: Reading) -> Recording:
         )
 
     for stream in STREAMS:
-        if len(rows := tables[stream]) or stream in streams:
-            tables[stream] = rows.sort_values(_time_column(rows), kind="stable", ignore_index=True)
+        if not _is_in_strict_order(rows := tables[stream]):
+            rows = rows.sort_values(_time_column(rows), kind="stable")
+        tables[stream] = stack(stream, [rows])
     tables["rejected_rows"] = stack("rejected_rows", rejected)
     return Recording(
         patient_id=parts[0].patient_id,

@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+from pandas.api.types import is_scalar
 
 from glyco_pipeline.readers.naming import id_from_path
 from glyco_pipeline.readers.recording import Recording
@@ -13,6 +14,7 @@ from glyco_pipeline.readers.source import Source, setting
 from glyco_pipeline.readers.values import decide_unit, numbers, sensor_readings
 
 Streams = dict[str, pd.DataFrame]
+Mask = pd.Series | np.ndarray
 
 MAX_PATIENTS_PER_FILE = 5000
 UNUSED = "holds no glucose, insulin, meal or sleep (a note, an alert or the like)"
@@ -20,31 +22,52 @@ NO_PATIENT = "the patient id is blank"
 _ECHO, _DOSE_STEP = pd.Timedelta(seconds=30), pd.Timedelta(minutes=5)
 
 
-def events(rows: pd.DataFrame, where: pd.Series, fault: Any = "", **columns: Any) -> pd.DataFrame:
+def events(rows: pd.DataFrame, where: Mask, fault: Any = "", **columns: Any) -> pd.DataFrame:
     """The chosen rows as a stream with these columns. A row's earlier fault outranks `fault`."""
-    kept = rows[[column for column in ("source_line", "time", "order") if column in rows]]
-    return kept.assign(fault=rows["fault"].mask(rows["fault"] == "", fault), **columns)[where]
+    return _stream(rows, where, "time", fault, columns)
 
 
 def spans(
-    rows: pd.DataFrame, where: pd.Series, end: pd.Series | None = None, **columns: Any
+    rows: pd.DataFrame, where: Mask, end: pd.Series | None = None, fault: Any = "", **columns: Any
 ) -> pd.DataFrame:
     """`events` for a stream with a start and an end. Without `end` each takes no time."""
-    stream = events(rows, where, end_time=rows["time"] if end is None else end, **columns)
-    return stream.rename(columns={"time": "start_time"})
+    ends = {"end_time": rows["time"] if end is None else end}
+    return _stream(rows, where, "start_time", fault, ends | columns)
+
+
+def _stream(
+    rows: pd.DataFrame, where: Mask, time_name: str, fault: Any, columns: dict[str, Any]
+) -> pd.DataFrame:
+    """Column by column, which is several times quicker than assigning to the frame."""
+
+    def aligned(values: Any) -> Any:
+        if not isinstance(values, pd.Series):
+            return values
+        return (values if values.index.equals(rows.index) else values.reindex(rows.index)).array
+
+    chosen, faults = np.flatnonzero(aligned(where)), rows["fault"]
+    if not (isinstance(fault, str) and fault == ""):
+        faults = faults.mask(faults == "", fault)
+    given = {"source_line": rows["source_line"], time_name: rows["time"]}
+    given |= {"order": rows["order"]} if "order" in rows else {}
+    stream = {
+        name: values if is_scalar(values) else aligned(values).take(chosen)
+        for name, values in (given | {"fault": faults} | columns).items()
+    }
+    return pd.DataFrame(stream, rows.index.take(chosen), copy=False)
 
 
 def readings(
     source: Source,
     rows: pd.DataFrame,
-    where: pd.Series,
+    where: Mask,
     stated_unit: str | None = None,
     usual_unit: str | None = None,
 ) -> tuple[pd.DataFrame, str]:
     """The glucose stream from the `glucose` text of the chosen rows, and the file's unit."""
-    values = numbers(rows["glucose"]).where(where)
-    unit = decide_unit(source, values, rows["source_line"], stated_unit, usual_unit)
-    return events(rows, where, **sensor_readings(rows["glucose"], unit)), unit
+    values = numbers(rows["glucose"])
+    unit = decide_unit(source, values.where(where), rows["source_line"], stated_unit, usual_unit)
+    return events(rows, where, **sensor_readings(rows["glucose"], unit, values)), unit
 
 
 def is_echo(times: pd.Series, *values: pd.Series) -> pd.Series:

@@ -2,9 +2,11 @@
 
 from typing import Any
 
+import numpy as np
 import pandas as pd
 
-from glyco_pipeline.prepare.doses import basal_between, doses_on_grid
+from glyco_pipeline.prepare.doses import basal_between, basal_on_grid
+from glyco_pipeline.prepare.grid import SLOT
 from glyco_pipeline.readers.recording import Recording
 from glyco_pipeline.readers.times import SPARSE_MIN, is_sparse
 from glyco_pipeline.settings.sections import SLOTS_PER_DAY
@@ -22,6 +24,21 @@ def _basal_u(tables: dict[str, pd.DataFrame]) -> tuple[float | None, float]:
     return basal_between(times.min(), times.max(), tables["basal"], tables["temp_basal"])
 
 
+def _daily_insulin(tables: dict[str, pd.DataFrame]) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """The days from the first reading to the last, their U, and whether all basal is known."""
+    read_at = tables["glucose"]["time"]
+    slots = pd.Series(pd.date_range(read_at.min().floor("D"), read_at.max().ceil(SLOT), freq=SLOT))
+    days = slots.to_numpy("datetime64[D]")[::SLOTS_PER_DAY]
+    basal = basal_on_grid(slots, tables["basal"], tables["temp_basal"]).to_numpy()
+    day_of_slot = np.arange(len(slots)) // SLOTS_PER_DAY
+    daily = np.bincount(day_of_slot, np.nan_to_num(basal))
+    for stream, time in (("boluses", "start_time"), ("long_acting", "time")):
+        day = (tables[stream][time].to_numpy("datetime64[D]") - days[0]).astype(int)
+        is_inside = (day >= 0) & (day < len(days))
+        np.add.at(daily, day[is_inside], tables[stream]["dose_u"].to_numpy()[is_inside])
+    return days, daily, np.bincount(day_of_slot, ~np.isnan(basal)) == SLOTS_PER_DAY
+
+
 def _insulin_warnings(tables: dict[str, pd.DataFrame]) -> list[str]:
     streams = ("basal", "temp_basal", "boluses", "long_acting")
     if tables["glucose"].empty or all(tables[stream].empty for stream in streams):
@@ -29,19 +46,14 @@ def _insulin_warnings(tables: dict[str, pd.DataFrame]) -> list[str]:
     warnings = []
     if 0 < (known := _basal_u(tables)[1]) < _ENOUGH_KNOWN:
         warnings.append(f"basal is known for only {known:.0%} of the time, and counts only there")
-    doses = doses_on_grid(tables).set_index("time")
-    doses = doses[
-        tables["glucose"]["time"].min().floor("D") : tables["glucose"]["time"].max().ceil("5min")
-    ]
-    daily = doses[["basal_u", "bolus_u", "long_acting_u"]].sum(axis=1).resample("D").sum()
-    # Too little shows only on a day whose basal is all known.
-    whole_days = daily[doses["basal_u"].resample("D").count() == SLOTS_PER_DAY]
-    if (usual := daily[daily > 0].median()) > _USUAL_DAY_U[1]:
+    days, daily, is_whole = _daily_insulin(tables)
+    if (daily > 0).any() and (usual := np.median(daily[daily > 0])) > _USUAL_DAY_U[1]:
         amount = f"{usual:.0f} U on a usual day"
     elif daily.max() > _MOST_IN_A_DAY_U:
-        amount = f"{daily.max():.0f} U on {daily.idxmax():%Y-%m-%d}"
-    elif whole_days.median() < _USUAL_DAY_U[0]:
-        amount = f"{whole_days.median():.1f} U on a usual day"
+        amount = f"{daily.max():.0f} U on {days[daily.argmax()]}"
+    # Too little shows only on a day whose basal is all known.
+    elif is_whole.any() and (usual := np.median(daily[is_whole])) < _USUAL_DAY_U[0]:
+        amount = f"{usual:.1f} U on a usual day"
     else:
         return warnings
     return [
@@ -59,7 +71,8 @@ def recording_warnings(recording: Recording) -> list[str]:
             f"most readings are over {SPARSE_MIN} min apart, which is too sparse for a sensor; "
             "are they finger sticks?"
         )
-    for (stream, reason), rows in recording.tables["rejected_rows"].groupby(["stream", "reason"]):
+    rejected = recording.tables["rejected_rows"]
+    for (stream, reason), rows in rejected.groupby(["stream", "reason"]) if len(rejected) else ():
         first = rows.iloc[0]
         warnings.append(
             f"{len(rows)} {stream} row(s) left out: {reason} "

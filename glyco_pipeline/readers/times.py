@@ -36,6 +36,9 @@ _RESPELLINGS = {
     r"(:\d\d):($|[-+z ])": r"\1\2",
     r"^(\d\d?)([a-z]{3})(\d\d)": r"\1-\2-\3",  # SAS: 14mar2025
 }
+_PLAIN_ISO = r"^(19|2[0-9])[0-9]{2}-[0-9]{2}-[0-9]{2}[ T][0-9]{2}:[0-9]{2}(:[0-9]{2})?$"
+_PLAIN_DAY_FIRST = r"^[0-9]{2}-[0-9]{2}-(19|2[0-9])[0-9]{2} [0-9]{2}:[0-9]{2}:[0-9]{2}$"
+_DAY_FIRST_TO_ISO = [6, 7, 8, 9, 5, 3, 4, 2, 0, 1, *range(10, 19)]  # where each letter comes from
 # Year, month and day, as positions in the written date.
 _ORDERS = {"day_first": (2, 1, 0), "month_first": (2, 0, 1), "year_first": (0, 1, 2)}
 _FIRST_YEAR, _LAST_YEAR = 1900, 2999
@@ -198,6 +201,35 @@ def _timestamps(seconds: pd.Series) -> pd.Series:
     return stamps.where(seconds.notna())
 
 
+def _plain_times(source: Source, text: pd.Series, usual_order: str | None) -> np.ndarray | None:
+    """A shortcut for columns whose every cell is a valid time in one spelling that leaves no doubt.
+
+    It gives what the general reading gives, ten times as fast.
+    """
+    cells = pa.array(text, pa.string())
+    if isinstance(cells, pa.ChunkedArray):
+        cells = cells.combine_chunks()
+
+    def are_all(pattern: str) -> bool:
+        return not cells.null_count and pc.all(pc.match_substring_regex(cells, pattern)).as_py()
+
+    is_usual = usual_order == "day_first" and not source.options.date_order_by_file
+    if is_usual and are_all(_PLAIN_DAY_FIRST):
+        letters = cells.cast(pa.binary(len(_DAY_FIRST_TO_ISO)))
+        grid = np.frombuffer(letters.buffers()[1], np.uint8).reshape(-1, len(_DAY_FIRST_TO_ISO))
+        iso = grid[letters.offset :][: len(cells), _DAY_FIRST_TO_ISO].tobytes()
+        cells = pa.Array.from_buffers(letters.type, len(cells), [None, pa.py_buffer(iso)])
+    elif not are_all(_PLAIN_ISO):
+        return None
+    try:
+        times = cells.cast(pa.string()).cast(pa.timestamp("us"))
+    except pa.ArrowInvalid:  # such as 30 February
+        return None
+    hours = pc.min_max(pc.hour(times)).as_py()
+    may_lack_am_pm = hours["min"] >= 1 and hours["max"] <= 12
+    return None if may_lack_am_pm else times.to_numpy().copy()
+
+
 def with_times(
     source: Source,
     rows: pd.DataFrame,
@@ -212,6 +244,8 @@ def with_times(
     """
     if rows.empty:
         return rows.assign(time=pd.Series(dtype="datetime64[us]"))
+    if not is_utc and (plain := _plain_times(source, rows["time"], usual_order)) is not None:
+        return rows.assign(time=plain)
     text, lines = fold(rows["time"]), rows["source_line"]
     parts = _split(text)
     seconds_of_day = _seconds_of_day(source, parts, lines)
@@ -274,8 +308,9 @@ def with_local_times(source: Source, rows: pd.DataFrame) -> pd.DataFrame:
 
 def is_sparse(times: pd.Series) -> bool:
     """Whether these are too far apart to be a sensor's, which reads at least every 15 minutes."""
-    steps = times.dropna().drop_duplicates().sort_values().diff().dropna()
-    return len(steps) > 1 and steps.median() > pd.Timedelta(minutes=SPARSE_MIN)
+    steps_min = np.diff(np.sort(times.to_numpy())) / np.timedelta64(1, "m")
+    steps_min = steps_min[steps_min > 0]  # neither repeats nor missing times
+    return len(steps_min) > 1 and bool(np.median(steps_min) > SPARSE_MIN)
 
 
 def join_date_and_time(date: pd.Series, time: pd.Series) -> pd.Series:

@@ -1,10 +1,12 @@
 """Numbers and glucose values as people and devices write them."""
 
 from collections.abc import Callable
+from typing import Any
 
 import numpy as np
 import pandas as pd
 import pyarrow as pa
+import pyarrow.compute as pc
 
 from glyco_pipeline.readers.sheets import key
 from glyco_pipeline.readers.source import Source, setting
@@ -17,6 +19,8 @@ _LOW = r"lo|low|niedrig|tief|baj[oa]|bas|basse|bass[oa]|laag|baix[oa]|låg|lågt
 _HIGH = r"hi|high|hoch|alt[oa]|haute?|[ée]lev[ée]e?|hoog|hög|högt|høy|høj|above range"
 _UNIT_SUFFIX = r" ?(mg ?/ ?dl|mmol(/l)?|u/hr?|units?|iu|ie|u|grams?|g)$"
 _NUMBER = r"[-+]?([0-9]+\.?[0-9]*|\.[0-9]+)(e[-+]?[0-9]{1,3})?"
+_TEXT = pd.StringDtype("pyarrow", np.nan)
+_PLAIN_OR_BLANK = r"^([0-9]{1,15}(\.[0-9]{1,20})?)?$"
 # The median of a person's glucose lies in these ranges. Where they overlap, values cannot tell.
 _MEDIANS = {MG_DL: (20, 600), MMOL_L: (2, 35)}
 
@@ -27,6 +31,15 @@ def fold(text: pd.Series) -> pd.Series:
         text = text.str.normalize("NFKC").str.replace("\u2212", "-")
         text = text.str.replace("[\u200b\u200e\u200f\ufeff]", "", regex=True)
     return text.str.lower().str.replace(r"\s\s+|[\t\n]", " ", regex=True).str.strip(" '")
+
+
+def as_text_column(cells: pa.Array) -> Any:
+    return pd.arrays.ArrowStringArray(cells, dtype=_TEXT)
+
+
+def constant_text(text: str, rows: int) -> Any:
+    """A column of one text, without a Python object for each row."""
+    return as_text_column(pa.repeat(pa.scalar(text, pa.large_string()), rows))
 
 
 def to_float(text: pd.Series, pattern: str) -> pd.Series:
@@ -43,6 +56,10 @@ def _distinct(text: pd.Series) -> tuple[pd.Series, Callable[[pd.Series], pd.Seri
 
 def numbers(text: pd.Series) -> pd.Series:
     """NaN where there is no number. Nothing here reaches thousands, so a comma is decimal."""
+    cells = pa.array(text, pa.large_string())
+    if pc.all(pc.match_substring_regex(cells, _PLAIN_OR_BLANK)).as_py():  # nothing to tidy
+        given = pc.if_else(pc.equal(cells, ""), None, cells).cast(pa.float64())
+        return pd.Series(given.to_numpy(zero_copy_only=False), text.index, copy=True)
     distinct, spread = _distinct(text)
     plain = fold(distinct).str.replace(_UNIT_SUFFIX, "", regex=True).str.replace(",", ".")
     values = to_float(plain, _NUMBER)
@@ -77,10 +94,11 @@ def decide_unit(
     usual: str | None = None,
 ) -> str:
     """The unit that the file `stated`, or that its values, the options or its format imply."""
-    median, option = values[values > 0].median(), source.options.unit
-    possible = [unit for unit, (least, most) in _MEDIANS.items() if least <= median <= most]
-    if not (values > 0).any():
+    is_positive, option = values.to_numpy(float) > 0, source.options.unit
+    if not is_positive.any():
         return stated or option or usual or MG_DL
+    median = np.median(values.to_numpy(float)[is_positive])
+    possible = [unit for unit, (least, most) in _MEDIANS.items() if least <= median <= most]
     if stated is None and len(possible) == 1:
         return possible[0]
     for unit in (stated, option, usual):
@@ -104,12 +122,20 @@ def in_mg_dl(values: pd.Series, unit: str | pd.Series) -> pd.Series:
     return values * np.where(unit == MMOL_L, MG_DL_PER_MMOL_L, 1)
 
 
-def sensor_readings(text: pd.Series, unit: str | pd.Series) -> dict[str, pd.Series]:
-    """The columns of `glucose`. A reading beyond the sensor's range is kept at the limit."""
+def sensor_readings(
+    text: pd.Series, unit: str | pd.Series, values: pd.Series | None = None
+) -> dict[str, pd.Series]:
+    """The columns of `glucose`. A reading beyond the sensor's range is kept at the limit.
+
+    `values` are the text's `numbers`, if they are at hand.
+    """
+    values = in_mg_dl(numbers(text) if values is None else values, unit)
+    if not (values.isna() & (text != "")).any():
+        return {"glucose_mg_dl": values, "is_clipped": pd.Series(False, text.index)}
     distinct, spread = _distinct(text)
     words = fold(distinct)
     is_low = words.str.fullmatch(rf"({_LOW})\.?|(<|<=|≤) ?(40|39|2[.,]2+)\b.*")
     is_high = words.str.fullmatch(rf"({_HIGH})\.?|(>|>=|≥) ?([45]0[01]|22[.,]2+|27[.,]8)\b.*")
     is_low, is_high = spread(is_low), spread(is_high)
-    values = in_mg_dl(numbers(text), unit).mask(is_low, LOW_MG_DL).mask(is_high, HIGH_MG_DL)
+    values = values.mask(is_low, LOW_MG_DL).mask(is_high, HIGH_MG_DL)
     return {"glucose_mg_dl": values, "is_clipped": is_low | is_high}

@@ -54,9 +54,10 @@ def _content_version(recording: Recording) -> str:
     """Blind to file names, so that moving a file retrains nothing."""
     digest = hashlib.sha256(repr(recording.weight_kg).encode())
     for name in STREAMS:
-        values = recording.tables[name].drop(columns=["source_file", "source_line"])
         digest.update(name.encode())
-        digest.update(pd.util.hash_pandas_object(values, index=False).to_numpy().tobytes())
+        if len(rows := recording.tables[name]):
+            values = rows.drop(columns=["source_file", "source_line"])
+            digest.update(pd.util.hash_pandas_object(values, index=False).to_numpy().tobytes())
     return digest.hexdigest()
 
 

@@ -12,8 +12,11 @@ from functools import cache
 from pathlib import Path
 from typing import Any
 
+import numpy as np
 import pandas as pd
 import pyarrow as pa
+
+Columns = dict[str, Any]  # arrays of one length, by name
 
 _PACKAGE = Path(__file__).parents[1]
 # Inside the package in a wheel, beside it in a checkout.
@@ -57,21 +60,34 @@ def required_columns(table: str) -> list[str]:
     ]
 
 
-def to_arrow(table: str, frame: pd.DataFrame) -> pa.Table:
+@cache
+def _schema(table: str, present: tuple[str, ...]) -> pa.Schema:
+    described = columns(table, list(present))
+    return pa.schema({name: pa.type_for_alias(described[name]["type"]) for name in described})
+
+
+def to_arrow(table: str, frame: pd.DataFrame | Columns) -> pa.Table:
     """The contract's columns with its types. A column the frame lacks is empty."""
-    arrays = {}
-    for name, column in columns(table, list(frame.columns)).items():
-        kind = pa.type_for_alias(column["type"])
-        if name in frame and frame[name].notna().any():
-            arrays[name] = pa.array(frame[name], from_pandas=True).cast(kind)
-        else:
-            arrays[name] = pa.nulls(len(frame), kind)
-    return pa.table(arrays)
+    given = dict(frame.items())
+    schema, count = _schema(table, tuple(given)), max(map(len, given.values()), default=0)
+    arrays = []
+    for name, kind in zip(schema.names, schema.types, strict=True):
+        values = pa.array(_bare(given[name]), from_pandas=True) if name in given and count else None
+        if values is None or values.null_count == count:
+            values = pa.nulls(count, kind)
+        arrays.append(values if values.type == kind else values.cast(kind))
+    return pa.Table.from_arrays(arrays, schema=schema)
 
 
-def conform(table: str, frame: pd.DataFrame) -> pd.DataFrame:
+def _bare(column: Any) -> Any:
+    """Arrow converts NumPy's arrays and its own much faster than pandas' wrappers of them."""
+    values = column.array if isinstance(column, pd.Series) else column
+    return values if hasattr(values, "__arrow_array__") else np.asarray(values)
+
+
+def conform(table: str, frame: pd.DataFrame | Columns) -> pd.DataFrame:
     """The frame as it would come back from Parquet."""
-    return to_arrow(table, frame).to_pandas()
+    return to_arrow(table, frame).to_pandas(use_threads=False)
 
 
 @dataclass(frozen=True)
