@@ -1,149 +1,120 @@
-"""From XML to windows for growing cohorts of simulated patients, eight weeks each.
+"""From one MetaboNet-shaped file of simulated people, eight weeks each, to a finished report.
 
-    python benchmarks/scale.py [--json] [--patients 12 --patients 120 --patients 1200]
+    python benchmarks/scale.py [--json] [--patients 200 --patients 2000]
 
-For each size: a run from nothing; one more patient, whom the sensor, the schedule and Dagster's
-staleness must notice; and one epoch of one fold's training. Each is a process of its own, so that
-its peak memory is its own. 1,200 patients need about 4 GB in the temporary folder.
+For each size: a run from nothing to the windows; its continuation to the `early_warning` report;
+and the windows again, after the file was written anew with one more person. Each is a process of
+its own. 2,000 people need about 10 GB in the temporary folder.
 """
 
 import json
-import os
-import subprocess
-import sys
 import tempfile
-import time
 from pathlib import Path
 from typing import Any
 
 import click
+import numpy as np
+import pandas as pd
+import pyarrow as pa
+import pyarrow.parquet as pq
+from measuring import glyco_run
 
-from glyco_pipeline.physiology.demo_cohort import write_cohort
+from glyco_pipeline.physiology.simulator import START, simulate_patient
+from glyco_pipeline.prepare.grid import SLOT
+from glyco_pipeline.processes import in_processes
+from glyco_pipeline.settings.sections import SLOTS_PER_DAY
 
 DAYS = 56
+_COLUMNS = 37  # as MetaboNet has
+_PEOPLE_A_ROW_GROUP = 64
 
 
-def _measured(*arguments: object) -> dict[str, Any]:
-    began = time.perf_counter()
-    with tempfile.TemporaryFile("w+") as out, tempfile.TemporaryFile("w+") as log:
-        child = subprocess.Popen([sys.executable, *map(str, arguments)], stdout=out, stderr=log)
-        _, status, usage = os.wait4(child.pid, 0)
-        out.seek(0), log.seek(0)
-        if status:
-            raise click.ClickException(log.read()[-3000:])
-        last_line = out.read().strip().rpartition("\n")[2]
-    said = json.loads(last_line) if last_line.startswith("{") else {}
-    return {"seconds": time.perf_counter() - began, "peak_gb": usage.ru_maxrss / 1e6} | said
+def _on_slots(events: list[Any], otherwise: float) -> np.ndarray:
+    """Each event's last value, in the slot that holds its time."""
+    grid = np.full(DAYS * SLOTS_PER_DAY, otherwise)
+    times = np.array([event[0].asm8 for event in events])
+    slots = (times - START.asm8) // SLOT.to_timedelta64()
+    grid[slots.clip(0, len(grid) - 1)] = [event[-1] for event in events]
+    return grid
 
 
-def probe_service(root: Path) -> dict[str, Any]:
-    """A new patient's files have arrived, and nothing has run since."""
-    import dagster as dg
-    from dagster._core.definitions.data_version import CachingStaleStatusResolver
-    from dagster._core.loader import LoadingContextForTest
-
-    from glyco_pipeline.defs.build import build_definitions
-    from glyco_pipeline.defs.history import open_instance
-    from glyco_pipeline.store.home import open_home
-
-    definitions = build_definitions(root)
-    with open_instance(open_home(root)) as instance:
-
-        def staleness() -> str:  # as the UI works it out
-            graph, loading = definitions.resolve_asset_graph(), LoadingContextForTest(instance)
-            resolver = CachingStaleStatusResolver(instance, graph, loading)
-            return resolver.get_status(dg.AssetKey("windows")).value
-
-        cursor = None
-        for _ in range(2):  # it sees the files, and then that they have settled
-            began = time.perf_counter()
-            context = dg.build_sensor_context(instance, cursor, definitions=definitions)
-            tick = definitions.resolve_sensor_def("new_data").evaluate_tick(context)
-            cursor, sensor_seconds = tick.cursor, time.perf_counter() - began
-        began = time.perf_counter()
-        context = dg.build_schedule_context(
-            instance, repository_def=definitions.get_repository_def()
-        )
-        planned = definitions.resolve_schedule_def("retrain").evaluate_tick(context)
-        schedule_seconds, before = time.perf_counter() - began, staleness()
-        began = time.perf_counter()
-        definitions.resolve_job_def("scan_raw_folder").execute_in_process(instance=instance)
-        return {
-            "sensor_fires": bool(tick.run_requests),
-            "sensor_seconds": sensor_seconds,
-            "schedule_fires": bool(planned.run_requests),
-            "schedule_seconds": schedule_seconds,
-            "scan_seconds": time.perf_counter() - began,
-            "windows_before_and_after_the_scan": [before, staleness()],
-        }
+def simulated_rows(number: int) -> pa.Table:
+    rng = np.random.default_rng([0, number])
+    person, slots = simulate_patient(DAYS, rng), np.arange(DAYS * SLOTS_PER_DAY)
+    # Every other person has a closed loop's basal, which changes in each slot and fills a table.
+    basal = person.basal[0][1] / 12 * (1 + number % 2 * rng.uniform(-0.5, 0.5, len(slots)))
+    basal, bolus = basal.round(3), _on_slots(person.boluses, 0)
+    rows = {
+        "source_file": "simulated",
+        "id": str(number),
+        "date": pd.date_range(START, periods=len(slots), freq=SLOT),
+        "CGM": _on_slots(person.glucose, np.nan),
+        "basal": basal,
+        "bolus": bolus,
+        "insulin": basal + bolus,
+        "carbs": _on_slots(person.meals, np.nan),
+        "is_test": slots >= 0.8 * len(slots),
+        "weight": round(person.weight_kg * 2.2046),
+    }
+    unread = {f"unread_{place}": np.nan for place in range(len(rows), _COLUMNS)}
+    return pa.Table.from_pandas(pd.DataFrame(rows | unread), preserve_index=False)
 
 
-def probe_training(root: Path) -> dict[str, Any]:
-    """The first fold's six models."""
-    from glyco_pipeline.settings.project import recall_project
-    from glyco_pipeline.steps import folds
-    from glyco_pipeline.store.artifacts import ensure
-    from glyco_pipeline.store.home import open_home
-    from glyco_pipeline.studies import STUDIES
-
-    project = recall_project(open_home(root), changes={"day_night": {"max_epochs": 1}})
-    study = STUDIES["day_night"]
-    ensure(project.home, lambda: folds.folds_step(project, study), "benchmark")
-    fold = folds.current_folds(project, study)[0]
-    stamp, _ = ensure(project.home, lambda: folds.model_step(project, study, fold), "benchmark")
-    return {"patients_offered": len(fold.training), "patients_trained_on": len(stamp.sources)}
+def _row_group(numbers: range) -> pa.Table:
+    return pa.concat_tables(map(simulated_rows, numbers))
 
 
-def measure(patients: int, folder: Path) -> dict[str, Any]:
-    raw, home, config = folder / "raw", folder / "home", folder / "config.toml"
-    config.write_text("[service]\nsettle_seconds = 0\n")
-    run = (
-        "-m",
-        "glyco_pipeline",
-        "run",
-        raw,
-        "--home",
-        home,
-        "--until",
-        "windows",
-        "--config",
-        config,
-    )
-    write_cohort(raw, patients, DAYS)
-    whole = _measured(*run)
+def write_pool(path: Path, people: int, earlier: Path | None = None) -> None:
+    """The people of an `earlier` file are copied, since simulating takes longer."""
+    path.parent.mkdir(parents=True, exist_ok=True)
+    draft, first = path.with_name(".draft"), 1
+    with pq.ParquetWriter(draft, simulated_rows(0).schema) as writer:
+        if earlier:
+            with pq.ParquetFile(earlier) as file:
+                first += file.metadata.num_rows // (DAYS * SLOTS_PER_DAY)
+                for group in range(file.num_row_groups):
+                    writer.write_table(file.read_row_group(group))
+        numbers, step = range(first, people + 1), _PEOPLE_A_ROW_GROUP
+        groups = [numbers[at : at + step] for at in range(0, len(numbers), step)]
+        for rows in in_processes(_row_group, groups):
+            writer.write_table(rows)
+    draft.replace(path)
+
+
+def measure(patients: int, pool: Path, folder: Path) -> dict[str, Any]:
+    raw, home = folder / "raw", folder / "home"
+    write_pool(raw / "pool.parquet", patients, pool)
+    windows = glyco_run(raw, home, "--until", "windows")
+    report = glyco_run(raw, home, "--study", "early_warning", "--until", "report")
     rows = json.loads((home / "cohort/warehouse/stamp.json").read_text())["details"]["patients"]
-    write_cohort(raw, patients + 1, DAYS, first=patients + 1)
-    service = _measured(__file__, "--probe", "service", home)
-    one_more = _measured(*run)
-    one_more["seconds"] += service.pop("scan_seconds")  # which the probe did for it
+    page = home / "reports/early_warning/index.html"
+    write_pool(raw / "pool.parquet", patients + 1, pool)
     return {
         "patients": patients,
         "readings": sum(row["readings"] for row in rows.values()),
-        "whole": whole,
-        "one_more_patient": one_more,
-        "service": service,
-        "training": _measured(__file__, "--probe", "training", home),
+        "to_windows": windows,
+        "on_to_report": report,
+        "whole": {
+            "seconds": windows["seconds"] + report["seconds"],
+            "peak_gb": max(windows["peak_gb"], report["peak_gb"]),
+        },
+        "page_mb": page.stat().st_size / 1e6,
+        "one_more_patient": glyco_run(raw, home, "--until", "windows"),
     }
 
 
 @click.command(help=__doc__)
 @click.option("--json", "as_json", is_flag=True, help="Print JSON.")
-@click.option("--patients", "sizes", multiple=True, type=click.IntRange(2), default=(12, 120, 1200))
-@click.option("--keep", type=click.Path(path_type=Path), help="A new folder to keep the homes in.")
-@click.option("--probe", type=(str, Path), hidden=True)
-def main(
-    as_json: bool, sizes: tuple[int, ...], keep: Path | None, probe: tuple[str, Path] | None
-) -> None:
-    if probe:
-        probes = {"service": probe_service, "training": probe_training}
-        click.echo(json.dumps(probes[probe[0]](probe[1])))
-        return
+@click.option("--patients", "sizes", multiple=True, type=click.IntRange(2), default=(200, 2000))
+@click.option("--keep", type=click.Path(path_type=Path), help="A folder to keep the homes in.")
+def main(as_json: bool, sizes: tuple[int, ...], keep: Path | None) -> None:
     found: list[dict[str, Any]] = []
     for patients in sizes:
         with tempfile.TemporaryDirectory() as scratch:
-            folder = (keep or Path(scratch)).resolve() / str(patients)
-            folder.mkdir(parents=True)
-            one = measure(patients, folder)
+            folder = (keep or Path(scratch)).resolve()
+            if not (pool := folder / f"pool-{patients}.parquet").exists():
+                write_pool(pool, patients)
+            one = measure(patients, pool, Path(tempfile.mkdtemp(f"-{patients}", "run-", folder)))
         first = (found or [one])[0]
         rate, first_rate = (size["whole"]["seconds"] / size["readings"] for size in (one, first))
         one["ratios"] = {
@@ -155,8 +126,7 @@ def main(
         click.echo(
             f"{patients} simulated patients: {one['whole']['seconds']:.0f} s, "
             f"{one['whole']['peak_gb']:.2f} GB, {rate / first_rate:.2f} x the smallest's time per "
-            f"reading; one more {one['ratios']['one_more_patient_over_whole']:.1%} of that; "
-            f"training {one['training']['peak_gb']:.2f} GB",
+            f"reading; one more in {one['one_more_patient']['seconds']:.0f} s",
             err=as_json,
         )
     if as_json:

@@ -4,9 +4,11 @@ import sys
 import absl.logging
 import pytest
 
+from glyco_pipeline.garbage import collect_garbage_less_often
 from glyco_pipeline_tests import homes
 from glyco_pipeline_tests.helpers import Site, once, shared_folder
 
+collect_garbage_less_often()
 # TensorFlow's logger closes the stream it first saw, pytest's, when Dagster resets logging.
 absl.logging.get_absl_handler().python_handler.stream = sys.__stderr__
 

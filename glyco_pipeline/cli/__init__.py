@@ -11,6 +11,7 @@ from glyco_pipeline.cli import operate, run
 from glyco_pipeline.cli.score import score
 from glyco_pipeline.cli.status import status
 from glyco_pipeline.errors import GlycoError, InputError
+from glyco_pipeline.garbage import collect_garbage_less_often
 from glyco_pipeline.version import __version__
 
 _STORAGE_ERRORS = (errno.ENOSPC, errno.EDQUOT, errno.EFBIG, errno.EROFS, errno.EACCES, errno.EIO)
@@ -40,6 +41,7 @@ def _storage_failure(error: BaseException | None) -> BaseException | None:
 
 
 def main(arguments: list[str] | None = None) -> None:
+    collect_garbage_less_often()
     progress = logging.getLogger("glyco_pipeline")
     progress.handlers = [logging.StreamHandler(sys.stderr)]
     progress.setLevel(logging.INFO)

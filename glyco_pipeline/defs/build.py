@@ -4,7 +4,15 @@ from pathlib import Path
 
 import dagster as dg
 
-from glyco_pipeline.defs import automation, checks, cohort_assets, jobs, resources, study_assets
+from glyco_pipeline.defs import (
+    automation,
+    checks,
+    cohort_assets,
+    jobs,
+    patient_assets,
+    resources,
+    study_assets,
+)
 from glyco_pipeline.settings.project import recall_project
 from glyco_pipeline.store.home import Home
 
@@ -28,11 +36,8 @@ def build_definitions(root: Path, executor: dg.ExecutorDefinition | None = None)
         assets=[
             cohort_assets.cohort_manifest,
             cohort_assets.clinical,
-            cohort_assets.raw_files,
-            cohort_assets.recordings,
-            cohort_assets.prepared,
-            cohort_assets.doses,
-            cohort_assets.physiology,
+            patient_assets.raw_files,
+            *patient_assets.ASSETS.values(),
             cohort_assets.warehouse_assets(studies),
             cohort_assets.cohort,
             study_assets.overview_asset(studies),
@@ -51,6 +56,7 @@ def build_definitions(root: Path, executor: dg.ExecutorDefinition | None = None)
             jobs.predict,
             jobs.rollback,
             *jobs.stage_jobs(studies),
+            *patient_assets.batch_jobs(),
         ],
         sensors=[automation.new_data_sensor(root, pipeline, service)],
         schedules=[automation.retrain_schedule(root, pipeline, service)],

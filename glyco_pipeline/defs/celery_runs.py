@@ -107,7 +107,7 @@ def celery_launcher(
     handlers = instance.get_yaml_python_handlers()
     instance.get_yaml_python_handlers = lambda: handlers  # type: ignore[method-assign]
 
-    def launch(job: str, partition: str | None) -> Any:
+    def launch(job: str, partition: str | None, more: dict[str, Any]) -> Any:
         arguments: Any = (str(project.home.root), job, code_version())
         sent = dg.build_reconstructable_job(
             f"{__package__}.worker", "rebuild_job", arguments, None, str(Path(__file__).parents[2])
@@ -115,7 +115,7 @@ def celery_launcher(
         for _ in range(settings.attempts):
             with tracked_launch(project.home) as tags:
                 tags |= {PARTITION_TAG: partition} if partition else {}
-                result = dg.execute_job(sent, instance, config, tags)
+                result = dg.execute_job(sent, instance, config | more, tags)
             if result.success:
                 return result
             _raise_unless_lost(result)

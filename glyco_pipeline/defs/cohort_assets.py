@@ -1,43 +1,29 @@
-"""The assets that all studies share: from raw files to the warehouse and the cohort report."""
+"""The assets of the whole cohort: the scan, the clinical table, the warehouse and its report."""
 
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Mapping
 from contextlib import suppress
 
 import dagster as dg
 
 from glyco_pipeline.defs import metadata
 from glyco_pipeline.defs.checks import contract_results, contract_specs
-from glyco_pipeline.defs.history import DATA_VERSION_TAG, last_materialization
-from glyco_pipeline.defs.partitions import PATIENTS, fold_partitions, name_of, sync_partitions
+from glyco_pipeline.defs.history import DATA_VERSION_TAG, partition_versions
+from glyco_pipeline.defs.partitions import PATIENTS, fold_partitions, sync_partitions
+from glyco_pipeline.defs.patient_assets import Results, raw_files
 from glyco_pipeline.defs.resources import Glyco
 from glyco_pipeline.errors import InputError
 from glyco_pipeline.prepare.patient import PREPARED_TABLES
-from glyco_pipeline.readers.recording import RECORDING_TABLES
-from glyco_pipeline.settings.project import Project
 from glyco_pipeline.steps.clinical import clinical_step
 from glyco_pipeline.steps.cohort import cohort_step
-from glyco_pipeline.steps.extra_tables import doses_step, physiology_step
 from glyco_pipeline.steps.folds import plan_folds
-from glyco_pipeline.steps.manifest import manifest_step, patient_files, set_aside_files
-from glyco_pipeline.steps.patients import prepared_step, recording_step
+from glyco_pipeline.steps.manifest import manifest_step, set_aside_files
 from glyco_pipeline.steps.warehouse import warehouse_step
 from glyco_pipeline.store import contracts
-from glyco_pipeline.store.artifacts import Step, fingerprint
+from glyco_pipeline.store.artifacts import fingerprint
 from glyco_pipeline.store.home import partition_key
 from glyco_pipeline.store.tables import read_frame
 from glyco_pipeline.store.warehouse import DATABASE, connect
 from glyco_pipeline.studies.base import Study
-
-Results = Iterator[dg.MaterializeResult | dg.AssetCheckResult]
-
-raw_files = dg.AssetSpec(
-    "raw_files",
-    description="A patient's files in the raw folder, versioned by content. The scan reports them.",
-    partitions_def=PATIENTS,
-    deps=["cohort_manifest"],
-    group_name="ingest",
-    kinds={"file"},
-)
 
 
 @dg.asset(
@@ -55,9 +41,10 @@ def cohort_manifest(context: dg.AssetExecutionContext, glyco: dg.ResourceParam[G
     stamp, folder = metadata.make(context, project, lambda: manifest_step(project))
     patients = stamp.details["patients"]
     sync_partitions(context.instance, PATIENTS, patients)
+    recorded = partition_versions(context.instance, raw_files.key)
     for patient, files in patients.items():
         key, version = partition_key(patient), fingerprint(files)
-        if last_materialization(context.instance, raw_files.key, key)[1] != version:
+        if recorded.get(key) != version:
             listed = metadata.table([{"file": name, "sha256": files[name]} for name in files])
             context.log_event(
                 dg.AssetMaterialization(
@@ -98,100 +85,13 @@ def clinical(context: dg.AssetExecutionContext, glyco: dg.ResourceParam[Glyco]) 
     yield from contract_results(stamp)
 
 
-@dg.asset(
-    deps=[raw_files],
-    partitions_def=PATIENTS,
-    group_name="ingest",
-    kinds={"parquet", "greatexpectations"},
-    metadata=metadata.contract_schema("glucose"),
-    check_specs=contract_specs("recordings", RECORDING_TABLES),
-)
-def recordings(context: dg.AssetExecutionContext, glyco: dg.ResourceParam[Glyco]) -> Results:
-    """A patient's merged glucose, insulin, meals and sleep as validated Parquet."""
-    project = glyco.project()
-    patient = name_of(context.partition_key, patient_files(project.home))
-    stamp, folder = metadata.make(context, project, lambda: recording_step(project, patient))
-    if not stamp.details["refusal"]:
-        described = {
-            "dagster/row_count": stamp.details["rows"]["glucose"],
-            "preview": metadata.table(read_frame(folder, "glucose").head(metadata.PREVIEW_ROWS)),
-            "rows": metadata.table([stamp.details["rows"]]),
-            "warnings": metadata.table(
-                [{"warning": w} for w in stamp.details["summary"]["warnings"]]
-            ),
-        }
-        yield metadata.result(stamp, folder, described)
-    yield from contract_results(stamp)
-
-
-@dg.asset(
-    deps=[recordings],
-    partitions_def=PATIENTS,
-    group_name="prepare",
-    kinds={"parquet", "pandas"},
-    metadata=metadata.contract_schema("periods"),
-    check_specs=contract_specs("prepared", PREPARED_TABLES),
-)
-def prepared(context: dg.AssetExecutionContext, glyco: dg.ResourceParam[Glyco]) -> Results:
-    """A patient's imputed slots, sleep-split periods and windows."""
-    project = glyco.project()
-    patient = name_of(context.partition_key, patient_files(project.home))
-    stamp, folder = metadata.make(context, project, lambda: prepared_step(project, patient))
-    if not stamp.details["refusal"]:
-        periods = read_frame(folder, "periods")
-        described = {
-            **stamp.details["rows"],
-            "preview": metadata.table(periods.head(metadata.PREVIEW_ROWS)),
-            "dropped_periods": metadata.table(periods[~periods["is_kept"]]),
-        }
-        yield metadata.result(stamp, folder, described)
-    yield from contract_results(stamp)
-
-
-@dg.asset(
-    deps=[recordings],
-    partitions_def=PATIENTS,
-    group_name="prepare",
-    kinds={"parquet", "pandas"},
-    metadata=metadata.contract_schema("doses"),
-    check_specs=contract_specs("doses", ["doses"]),
-)
-def doses(context: dg.AssetExecutionContext, glyco: dg.ResourceParam[Glyco]) -> Results:
-    """A patient's insulin and meals on the grid. Its check also proves that totals are kept."""
-    yield from _extra_table(context, glyco, doses_step)
-
-
-@dg.asset(
-    deps=[doses, clinical],
-    partitions_def=PATIENTS,
-    group_name="prepare",
-    kinds={"parquet", "scipy"},
-    metadata=metadata.contract_schema("physiology"),
-    check_specs=contract_specs("physiology", ["physiology"]),
-)
-def physiology(context: dg.AssetExecutionContext, glyco: dg.ResourceParam[Glyco]) -> Results:
-    """Each of a patient's nights as simulated at bedtime: meals, insulin and GLUT4."""
-    yield from _extra_table(context, glyco, physiology_step)
-
-
-def _extra_table(
-    context: dg.AssetExecutionContext, glyco: Glyco, plan: Callable[[Project, str], Step]
-) -> Results:
-    project = glyco.project()
-    patient = name_of(context.partition_key, patient_files(project.home))
-    stamp, folder = metadata.make(context, project, lambda: plan(project, patient))
-    if not stamp.details["refusal"]:
-        yield metadata.result(stamp, folder, metadata.preview(read_frame(folder, stamp.kind)))
-    yield from contract_results(stamp)
-
-
 def warehouse_assets(studies: Mapping[str, Study]) -> dg.AssetsDefinition:
     @dg.multi_asset(
         specs=[
             dg.AssetSpec(
                 name,
                 description=contracts.contract(name)["notes"],
-                deps=[prepared, cohort_manifest, clinical],
+                deps=["prepared", cohort_manifest, clinical],
                 group_name="warehouse",
                 kinds={"duckdb"},
                 metadata=metadata.contract_schema(name),
@@ -218,7 +118,8 @@ def warehouse_assets(studies: Mapping[str, Study]) -> dg.AssetsDefinition:
                     "preview": metadata.table(rows.limit(metadata.PREVIEW_ROWS).df()),
                 }
                 if name == "periods":
-                    described["dropped_periods"] = metadata.table(rows.filter("NOT is_kept").df())
+                    dropped = rows.filter("NOT is_kept").limit(metadata.MOST_ROWS)
+                    described["dropped_periods"] = metadata.table(dropped.df())
                 yield metadata.result(stamp, project.home.public_warehouse, described, name)
 
     return warehouse

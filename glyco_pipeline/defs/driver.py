@@ -2,7 +2,7 @@
 
 One Dagster run cannot span patients and folds, and neither is known until the stage before it
 has run. So `glyco run`, the sensor, the schedule and the UI's `run_pipeline` job all come here,
-and this launches one ordinary run of the same assets for each stage and partition.
+and this launches one ordinary run for each stage and fold.
 """
 
 import logging
@@ -17,11 +17,11 @@ import dagster as dg
 from filelock import FileLock, Timeout
 from joblib import Parallel, delayed
 
-from glyco_pipeline.defs.history import close_dead_runs, last_materialization
+from glyco_pipeline.defs.history import close_dead_runs, kept_open, last_materialization
 from glyco_pipeline.defs.launching import launcher
 from glyco_pipeline.defs.own_runs import Launch
-from glyco_pipeline.defs.progress import Progress, news
-from glyco_pipeline.defs.sqlite_pool import pooled_sqlite
+from glyco_pipeline.defs.patient_assets import BATCH_OP, PATIENT_JOBS, unrecorded
+from glyco_pipeline.defs.progress import Progress, count_as_done, counting_with, news
 from glyco_pipeline.errors import GlycoError, InputError, ModelError
 from glyco_pipeline.prepare.splits import Fold
 from glyco_pipeline.reports.blocks import plural
@@ -30,11 +30,12 @@ from glyco_pipeline.steps import folds as fold_steps
 from glyco_pipeline.steps import production, promotion, results, study_data
 from glyco_pipeline.steps.clinical import clinical_step
 from glyco_pipeline.steps.cohort import cohort_step
-from glyco_pipeline.steps.extra_tables import EXTRA_STEPS
 from glyco_pipeline.steps.front_page import write_front_page
 from glyco_pipeline.steps.manifest import manifest_step, read_manifest, set_aside_files
 from glyco_pipeline.steps.overview import comparable_reports, overview_step
-from glyco_pipeline.steps.patients import prepared_step, reading_warnings, recording_step
+from glyco_pipeline.steps.parsed_files import keeping_parsed_files
+from glyco_pipeline.steps.patient_batches import PATIENT_STEPS, patient_batches
+from glyco_pipeline.steps.patients import reading_warnings, recording_step
 from glyco_pipeline.steps.validation import require_published
 from glyco_pipeline.steps.warehouse import included_patients, warehouse_step
 from glyco_pipeline.steps.watching import noting_scan
@@ -80,19 +81,24 @@ class Driver:
     progress: Progress
     outcome: Outcome = field(default_factory=Outcome)
 
-    def _launch(self, job: str, partition: str | None = None) -> Any:
+    def _launch(self, job: str, partition: str | None = None, **run_config: Any) -> Any:
         self.outcome.runs += 1
-        return self.launch(job, partition)
+        return self.launch(job, partition, run_config)
 
     def _stage(self, title: str, job: str) -> Any:
         with self.progress.stage(title):
             return self._launch(job)
 
+    def _side_by_side(self, work: Callable[[Any], Any], items: Sequence[Any]) -> None:
+        """On a cluster, several runs are under way."""
+        cluster = self.project.settings.cluster
+        threads = cluster.parallel_runs if cluster.is_chosen else 1
+        Parallel(threads, backend="threading", batch_size=1)(map(delayed(work), items))
+
     def _for_each(self, title: str, names: Sequence[str], work: Callable[[str], Any]) -> None:
-        """A stage of the patients or folds that need work. On a cluster, several are under way."""
+        """A stage of the folds that need work."""
         if not names:
             return
-        cluster = self.project.settings.cluster
         with self.progress.stage(title, len(names)) as working:
 
             def shown(name: str) -> None:
@@ -100,9 +106,7 @@ class Driver:
                     log.info("%s: %s", title, name)
                     work(name)
 
-            Parallel(
-                cluster.parallel_runs if cluster.is_chosen else 1, backend="threading", batch_size=1
-            )(map(delayed(shown), names))
+            self._side_by_side(shown, names)
 
     def _position(self, *key: str) -> int:
         return last_materialization(self.instance, dg.AssetKey(key))[0]
@@ -112,33 +116,39 @@ class Driver:
         position, version = last_materialization(self.instance, dg.AssetKey(key), partition)
         return step.current() is not None and version == step.version and position > after
 
-    def _refusal(self, patient: str) -> str | None:
-        stamp = recording_step(self.project, patient).current()
-        if stamp and not stamp.details["refusal"]:
-            stamp = prepared_step(self.project, patient).current()
-        return stamp.details["refusal"] if stamp else None
+    def _refusal(self, assets: Sequence[str], patient: str) -> str | None:
+        stamps = (PATIENT_STEPS[asset](self.project, patient).require() for asset in assets)
+        return next(filter(None, (stamp.details["refusal"] for stamp in stamps)), None)
 
-    def _is_prepared(self, patient: str) -> bool:
-        project, key = self.project, partition_key(patient)
-        return bool(self._refusal(patient)) or (
-            self._is_done(recording_step(project, patient), "recordings", partition=key)
-            and self._is_done(prepared_step(project, patient), "prepared", partition=key)
-        )
+    def _make_patients(self, job: str, title: str, patients: Sequence[str]) -> list[str]:
+        """Those who needed it. One run does them all here, and on a cluster one run each batch."""
+        (assets, batch_job), project = PATIENT_JOBS[job], self.project
+        if not (pending := unrecorded(self.instance, project, assets, patients)):
+            return []
+        with self.progress.stage(f"{title} {plural(len(pending), 'patient')}", len(pending)) as bar:
 
-    def _prepare_patient(self, patient: str) -> None:
-        try:
-            self._launch("prepare_patient", partition_key(patient))
-        except dg.Failure:
-            if not self._refusal(patient):
-                raise
-            return
-        made = prepared_step(self.project, patient).require().details
-        log.info("  %d of %d periods dropped", made["periods_dropped"], made["rows"]["periods"])
+            def launch(some: list[str]) -> None:
+                self._launch(batch_job, ops={BATCH_OP: {"config": {"patients": some}}})
+
+            def launch_and_count(batch: list[str]) -> None:
+                launch(batch)
+                with counting_with(bar):
+                    for patient in batch:
+                        count_as_done(patient)
+
+            if project.settings.cluster.is_chosen:
+                self._side_by_side(launch_and_count, patient_batches(project, pending))
+            else:
+                with counting_with(bar):
+                    launch(pending)
+        for patient in pending:
+            if self._refusal(assets, patient):
+                with suppress(dg.Failure):  # only a run of its own shows the partition as failed
+                    self._launch(job, partition_key(patient))
+        return pending
 
     def _prepare_patients(self, patients: list[str]) -> None:
-        pending = [patient for patient in patients if not self._is_prepared(patient)]
-        title = f"Preparing {plural(len(pending), 'patient')}"
-        self._for_each(title, pending, self._prepare_patient)
+        pending = self._make_patients("prepare_patient", "Preparing", patients)
         warnings = reading_warnings(self.project, pending)
         for number, (patient, warning) in enumerate(warnings):
             level = logging.WARNING if number < _MOST_READING_WARNINGS else logging.INFO
@@ -146,7 +156,7 @@ class Driver:
         if len(warnings) > _MOST_READING_WARNINGS:
             log.warning("The cohort report lists all %d reading warnings", len(warnings))
         for patient in patients:
-            if cause := self._refusal(patient):
+            if cause := self._refusal(PATIENT_JOBS["prepare_patient"][0], patient):
                 files = ", ".join(recording_step(self.project, patient).sources[patient])
                 self.outcome.set_aside.append(f"{files}: patient {patient} {cause}")
 
@@ -192,21 +202,10 @@ class Driver:
             log.warning("Patient %s is left out of %s: %s", patient, study.name, reason)
 
         for name in study.model.extra_tables:
-            self._make_table(name, study_data.participants(project, study, warehouse))
-
-    def _make_table(self, name: str, patients: list[str]) -> None:
-        def make(patient: str) -> None:
-            with suppress(dg.Failure):  # a failed contract, which the next line reports
-                self._launch(f"make_{name}", partition_key(patient))
-            require_published(plan(patient))
-
-        plan = partial(EXTRA_STEPS[name], self.project)
-        pending = [
-            patient
-            for patient in patients
-            if not self._is_done(plan(patient), name, partition=partition_key(patient))
-        ]
-        self._for_each(f"Making the {name} of {plural(len(pending), 'patient')}", pending, make)
+            patients = study_data.participants(project, study, warehouse)
+            self._make_patients(f"make_{name}", f"Making the {name} of", patients)
+            for patient in patients:
+                require_published(PATIENT_STEPS[name](project, patient))
 
     def _train_folds(self, study: Study, folds: Sequence[Fold]) -> None:
         project, name, after = self.project, study.name, self._position(study.name, "folds")
@@ -301,9 +300,13 @@ def run_pipeline(
     remove_abandoned_drafts(project.home)
     for marker in project.home.unfinished_purges.glob("*"):
         log.warning("The purge of %s was interrupted; run `glyco purge` again", marker.name)
-    with pooled_sqlite(), launcher(definitions(), instance, project, parent) as launch:
-        driver = Driver(launch, instance, project, studies, progress or Progress())
-        driver.prepare()
+    with (
+        kept_open(instance, project.home) as history,
+        launcher(definitions(), history, project, parent) as launch,
+    ):
+        driver = Driver(launch, history, project, studies, progress or Progress())
+        with keeping_parsed_files(project.home):
+            driver.prepare()
         write_front_page(project.home)  # reports of other data are now out of date
         if until != "windows":
             driver.describe_cohort()

@@ -5,16 +5,18 @@ import shutil
 import sqlite3
 import time
 import uuid
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from contextlib import closing, contextmanager, suppress
 from pathlib import Path
 
 import dagster as dg
 import sqlalchemy
+from dagster._core.instance.ref import InstanceRef
 from dagster._core.storage.event_log import DynamicPartitionsTable, SqlEventLogStorage
 from filelock import FileLock, Timeout
 
 from glyco_pipeline.defs import cluster
+from glyco_pipeline.defs.event_log import KeptOpenEventLog
 from glyco_pipeline.defs.instance_settings import write_instance_settings
 from glyco_pipeline.errors import GlycoError, InputError
 from glyco_pipeline.store.atomic import write_text
@@ -31,6 +33,22 @@ _OWNER_KEY = "glyco/home"
 def _open_folder(folder: Path, on_cluster: bool = False) -> dg.DagsterInstance:
     write_instance_settings(folder, on_cluster)
     return dg.DagsterInstance.from_config(str(folder))
+
+
+@contextmanager
+def kept_open(instance: dg.DagsterInstance, home: Home) -> Iterator[dg.DagsterInstance]:
+    """The same history, for recording many events quickly, if it is the home's own SQLite."""
+    if Path(instance.root_directory).resolve() != home.dagster:
+        yield instance
+        return
+    storage = {
+        "module": KeptOpenEventLog.__module__,
+        "class": KeptOpenEventLog.__name__,
+        "config": {"base_dir": str(home.dagster / "history" / "runs")},
+    }
+    described = InstanceRef.from_dir(str(home.dagster), overrides={"event_log_storage": storage})
+    with dg.DagsterInstance.from_ref(described) as quick:
+        yield quick
 
 
 def _open_on_cluster(home: Home) -> dg.DagsterInstance:
@@ -87,6 +105,23 @@ def last_materialization(
         assert record.asset_materialization
         return record.storage_id, (record.asset_materialization.tags or {}).get(DATA_VERSION_TAG)
     return 0, None
+
+
+def partition_versions(instance: dg.DagsterInstance, key: dg.AssetKey) -> dict[str, str]:
+    """The data version of each partition that was materialized."""
+    tags = instance.event_log_storage.get_latest_tags_by_partition(
+        key, dg.DagsterEventType.ASSET_MATERIALIZATION, [DATA_VERSION_TAG]
+    )
+    return {partition: found[DATA_VERSION_TAG] for partition, found in tags.items()}
+
+
+def partition_positions(
+    instance: dg.DagsterInstance, key: dg.AssetKey, only: str | None = None
+) -> Mapping[str, int]:
+    """The place in the event log of each partition's last materialization."""
+    return instance.get_latest_storage_id_by_partition(
+        key, dg.DagsterEventType.ASSET_MATERIALIZATION, {only} if only else None
+    )
 
 
 @contextmanager

@@ -7,10 +7,10 @@ import dagster as dg
 from pydantic import Field
 
 from glyco_pipeline.defs import driver, metadata
+from glyco_pipeline.defs.patient_assets import PATIENT_JOBS
 from glyco_pipeline.defs.resources import Glyco, typed_path
 from glyco_pipeline.prepare.patient import PREPARED_TABLES
 from glyco_pipeline.steps import lineage
-from glyco_pipeline.steps.extra_tables import EXTRA_STEPS
 from glyco_pipeline.steps.front_page import write_front_page
 from glyco_pipeline.steps.prediction import predict_recordings, write_predictions
 from glyco_pipeline.steps.watching import snapshot, wait_until_settled
@@ -28,8 +28,7 @@ def stage_jobs(studies: Iterable[str]) -> list[Any]:
     stages = {
         "scan_raw_folder": [dg.AssetKey("cohort_manifest")],
         "read_clinical_file": [dg.AssetKey("clinical")],
-        "prepare_patient": [dg.AssetKey("recordings"), dg.AssetKey("prepared")],
-        **{f"make_{name}": [dg.AssetKey(name)] for name in EXTRA_STEPS},
+        **{job: list(map(dg.AssetKey, assets)) for job, (assets, _) in PATIENT_JOBS.items()},
         "write_cohort_report": [dg.AssetKey("cohort")],
         "write_overview": [dg.AssetKey("overview")],
         "build_warehouse": [dg.AssetKey(name) for name in PREPARED_TABLES],

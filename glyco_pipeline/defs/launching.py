@@ -22,10 +22,10 @@ def launcher(
 ) -> Iterator[Launch]:
     config = run_config(project) | {"loggers": {"console": {"config": {"log_level": "CRITICAL"}}}}
 
-    def launch_here(job: str, partition: str | None) -> Any:
+    def launch_here(job: str, partition: str | None, more: dict[str, Any]) -> Any:
         with tracked_launch(project.home) as tags:
             return definitions.resolve_job_def(job).execute_in_process(
-                config, instance, partition_key=partition, tags=tags
+                config | more, instance, partition_key=partition, tags=tags
             )
 
     with labelling_runs(instance, parent):

@@ -18,22 +18,24 @@ from glyco_pipeline.store import contracts
 from glyco_pipeline.store.artifacts import Stamp, Step, ensure
 
 PREVIEW_ROWS = 5
-_MOST_ROWS = 200
+MOST_ROWS = 200
 _DIALOG_PIXELS = 1000  # the UI shows a picture at its own size
 
 
+def _cell(value: Any) -> str:
+    if isinstance(value, str):
+        return value
+    return "" if pd.isna(value) else f"{value:.6g}" if isinstance(value, float) else str(value)
+
+
 def table(rows: pd.DataFrame | list[dict[str, Any]]) -> dg.MetadataValue:
-    frame = pd.DataFrame(rows).head(_MOST_ROWS)
-    if frame.empty:
+    shown = rows[:MOST_ROWS]
+    records = shown.to_dict("records") if isinstance(shown, pd.DataFrame) else shown
+    if not (names := list(dict.fromkeys(name for row in records for name in row))):
         return dg.MetadataValue.text("none")
-    cells = frame.astype(object).map(
-        lambda value: (
-            "" if pd.isna(value) else f"{value:.6g}" if isinstance(value, float) else str(value)
-        )
-    )
     return dg.MetadataValue.table(
-        [dg.TableRecord(row) for row in cells.to_dict("records")],
-        dg.TableSchema([dg.TableColumn(name) for name in frame.columns]),
+        [dg.TableRecord({name: _cell(row.get(name)) for name in names}) for row in records],
+        dg.TableSchema([dg.TableColumn(name) for name in names]),
     )
 
 

@@ -13,8 +13,8 @@ from dagster._core.remote_origin import RegisteredCodeLocationOrigin, RemoteRepo
 from glyco_pipeline.defs.history import LAUNCH_TAG, showing_alive
 from glyco_pipeline.store.home import Home
 
-# Runs a job for a partition to its end, and raises what made it fail.
-Launch = Callable[[str, str | None], Any]
+# Runs a job to its end, for a partition and with more run config, and raises what made it fail.
+Launch = Callable[[str, str | None, dict[str, Any]], Any]
 
 LOCATION = "glyco_pipeline"  # as in workspace.yaml
 # Not Dagster's own parent_run_id, which would make the run a re-execution of its parent.

@@ -22,6 +22,24 @@ def working_on(item: str) -> Iterator[None]:
         item_under_way.reset(token)
 
 
+_stage_under_way: ContextVar[Working] = ContextVar("stage_under_way", default=working_on)
+
+
+@contextmanager
+def counting_with(working: Working) -> Iterator[None]:
+    """Around a run that does many of a stage's items, and tells `count_as_done` of each."""
+    token = _stage_under_way.set(working)
+    try:
+        yield
+    finally:
+        _stage_under_way.reset(token)
+
+
+def count_as_done(item: str) -> None:
+    with _stage_under_way.get()(item):
+        pass
+
+
 class Progress:
     """One line in the log for each stage."""
 

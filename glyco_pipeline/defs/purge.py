@@ -15,10 +15,9 @@ from glyco_pipeline.settings.project import Project
 from glyco_pipeline.steps.front_page import write_front_page
 from glyco_pipeline.steps.lineage import all_artifacts
 from glyco_pipeline.steps.manifest import manifest_step
-from glyco_pipeline.steps.raw_states import hash_if_readable
 from glyco_pipeline.steps.used_rows import note_clinical_rows
 from glyco_pipeline.store.artifacts import Stamp, ensure, read_stamp
-from glyco_pipeline.store.atomic import remove_folder
+from glyco_pipeline.store.atomic import hash_if_readable, remove_folder
 from glyco_pipeline.store.home import ARTIFACT_FOLDERS, Home, folder_name, partition_key
 from glyco_pipeline.store.registry import Registry
 from glyco_pipeline.store.warehouse import DATABASE

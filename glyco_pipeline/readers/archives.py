@@ -48,6 +48,7 @@ class Member:
     route: Route = ()
     size: int = 0
     fault: str = ""
+    person: int | None = None  # their number, if this is one person's rows of a pooled table
 
 
 @dataclass

@@ -4,13 +4,13 @@ import hashlib
 import os
 from collections import defaultdict
 from collections.abc import Iterator
-from contextlib import suppress
+from contextlib import contextmanager, suppress
 from dataclasses import replace
 from functools import lru_cache, partial
 from pathlib import Path
 
 from glyco_pipeline.errors import InputError, UnreadableFile
-from glyco_pipeline.readers import apple_health
+from glyco_pipeline.readers import apple_health, pools
 from glyco_pipeline.readers.archives import (
     MAX_HELD_MB,
     START_BYTES,
@@ -76,17 +76,19 @@ def _files_on_disk(raw: Path) -> dict[str, Path]:
 def find_files(raw: Path) -> dict[str, Path]:
     """Every visible file at or below `raw`, by its stored name relative to it.
 
-    An archive's members are listed as `export.zip/member.csv`, each with the archive's path.
+    An archive's members are listed as `export.zip/member.csv`, each with the archive's path, and
+    likewise a pooled table's people, in the order in which they are quickest to read.
     So open a file with `load_file`, and hash it with `file_digest`.
     """
     on_disk = [(name, path, *_contents(path)) for name, path in _files_on_disk(raw).items()]
     names = stored_names([(name, disclosed) for name, _, _, disclosed in on_disk])
-    found = {
-        f"{name}/{inner}" if inner else name: path
-        for name, (_, path, inside, _) in zip(names, on_disk, strict=True)
-        for inner in inside
-    }
-    return dict(sorted(found.items()))
+    found = []
+    for name, (_, path, inside, _) in zip(names, on_disk, strict=True):
+        for inner, member in inside.items():
+            whole = f"{name}/{inner}" if inner else name
+            place = (whole, 0) if member.person is None else (name, member.person)
+            found.append((place, whole, path))
+    return {name: path for _, name, path in sorted(found)}
 
 
 def _contents(path: Path) -> tuple[dict[str, Member], Disclosure]:
@@ -102,7 +104,7 @@ def _contents(path: Path) -> tuple[dict[str, Member], Disclosure]:
 
 @lru_cache(maxsize=65_536)  # the sensor lists thousands of files twice a minute
 def _contents_once(path: Path, *identity: int) -> tuple[dict[str, Member], Disclosure]:
-    inside = members(path)
+    inside = pools.people_in(path) or members(path)
     named = [(member.name, _disclosure(path, member)) for member in inside]
     if not inside[0].name:
         return {"": inside[0]}, named[0][1]
@@ -115,7 +117,7 @@ def _contents_once(path: Path, *identity: int) -> tuple[dict[str, Member], Discl
 
 def _disclosure(path: Path, member: Member) -> Disclosure:
     with suppress(Unopenable):
-        start = b"" if member.fault else start_of(path, member.route)
+        start = b"" if member.fault or member.person is not None else start_of(path, member.route)
         if is_workbook(start) and member.size <= MAX_HELD_MB * 2**20:
             start = b"".join(chunks(path, member.route))
         return disclosure_of(Source(member.name or path.name, start, Reading()))
@@ -141,22 +143,29 @@ def _member(name: str, path: Path) -> Member:
     return next((inside[ending] for ending in endings if ending in inside), gone)
 
 
-def _chunks(name: str, path: Path, member: Member) -> Iterator[bytes]:
+@contextmanager
+def _opening(name: str) -> Iterator[None]:
     try:
+        yield
+    except Unopenable as error:
+        raise UnreadableFile(name, str(error)) from None
+
+
+def _chunks(name: str, path: Path, member: Member) -> Iterator[bytes]:
+    with _opening(name):
         if member.fault:
             raise Unopenable(member.fault)
         yield from chunks(path, member.route)
-    except Unopenable as error:
-        raise UnreadableFile(name, str(error)) from None
 
 
 def _is_streamed(name: str, path: Path, member: Member, options: Reading) -> bool:
     """Whether the file is large, and of the one kind that need not be held."""
     if member.size <= 2**20:
         return False
-    start = next(_chunks(name, path, member), b"")[:START_BYTES]
-    if apple_health.FORMAT.recognise(Source(name, start, options)):
-        return True
+    if member.person is None:
+        start = next(_chunks(name, path, member), b"")[:START_BYTES]
+        if apple_health.FORMAT.recognise(Source(name, start, options)):
+            return True
     if member.size > (limit := options.max_file_mb) * 2**20:
         raise UnreadableFile(name, f"larger than {limit} MB; {setting('max_file_mb')}")
     return False
@@ -170,12 +179,18 @@ def _digest_once(name: str, path: Path, member: Member, *identity: int) -> str:
     return digest.hexdigest()
 
 
+def file_size(name: str, path: Path) -> int:
+    return _member(name, path).size
+
+
 def file_digest(name: str, path: Path, options: Reading | None = None) -> str:
     """SHA-256 of the unpacked content. `UNREAD` if that is unreadable, or past the size limit."""
     member = _member(name, path)
-    with suppress(UnreadableFile, OSError):
+    with suppress(UnreadableFile, Unopenable, OSError):
         if options is not None:
             _is_streamed(name, path, member, options)
+        if member.person is not None:
+            return pools.person_digest(path, member.person)
         return _digest_once(name, path, member, *file_identity(path))
     return UNREAD
 
@@ -188,7 +203,11 @@ def load_file(name: str, path: Path, options: Reading) -> RawFile:
     pieces = partial(_chunks, name, path, member)
     if _is_streamed(name, path, member, options):
         return RawFile(name, next(pieces())[:START_BYTES], pieces, file_digest(name, path))
-    return RawFile(name, b"".join(pieces()))
+    if member.person is None:
+        return RawFile(name, b"".join(pieces()))
+    with _opening(name):
+        content, digest = pools.person_file(path, member.person)
+    return RawFile(name, content, stream_digest=digest, is_from_pool=True)
 
 
 def read_file(file: RawFile, options: Reading) -> list[Recording]:
@@ -203,7 +222,7 @@ def read_file(file: RawFile, options: Reading) -> list[Recording]:
     recordings = read_source(source)
     if patient_id := assigned_id(source):
         # A file of several people keeps them apart under the assigned id.
-        has_several = len({recording.patient_id for recording in recordings}) > 1
+        has_several = file.is_from_pool or len({one.patient_id for one in recordings}) > 1
         recordings = [
             replace(one, patient_id=f"{patient_id}/{one.patient_id}" if has_several else patient_id)
             for one in recordings
@@ -216,7 +235,8 @@ def read_file(file: RawFile, options: Reading) -> list[Recording]:
         for recording in recordings:
             for row in recording.tables["rejected_rows"].itertuples():
                 raise source.refusal(f"no usable row: {row.reason}", row.source_line)
-        raise source.refusal("the file holds no readings", 1)
+        if not file.is_from_pool:  # where a person may be listed with nothing but empty slots
+            raise source.refusal("the file holds no readings", 1)
     return recordings
 
 
@@ -246,9 +266,10 @@ def _with_usable_id(recording: Recording, source: Source) -> Recording:
 def merge_patient(parts: list[tuple[RawFile, Recording]], options: Reading) -> Recording:
     """Merge in an order that ignores file names, so that renaming a file changes no value."""
 
-    def precedence(part: tuple[RawFile, Recording]) -> tuple[bool, bytes]:
-        file, recording = part
-        return bool((recording.tables["glucose"]["split"] == "testing").any()), file.content
+    def precedence(part: tuple[RawFile, Recording]) -> tuple[bool, bytes, str]:
+        file, recording = part[0].abridged(), part[1]
+        is_testing = bool((recording.tables["glucose"]["split"].array == "testing").any())
+        return is_testing, file.content, file.digest
 
     return merge_recordings([recording for _, recording in sorted(parts, key=precedence)], options)
 

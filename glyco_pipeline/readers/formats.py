@@ -10,6 +10,7 @@ from glyco_pipeline.errors import UnreadableFile
 from glyco_pipeline.readers import (
     apple_health,
     azt1d,
+    babelbetes,
     carelink,
     clarity,
     glooko,
@@ -17,6 +18,7 @@ from glyco_pipeline.readers import (
     nightscout,
     ohio_xml,
     plain_table,
+    pooled_tables,
     small_exports,
     t1d_uom,
     tandem,
@@ -45,8 +47,10 @@ FORMATS: tuple[Format[Any], ...] = (
     tidepool.FORMAT,
     *small_exports.FORMATS,
     nightscout.FORMAT,
+    pooled_tables.FORMAT,
     plain_table.FORMAT,
 )
+_PARQUET_FORMATS = (babelbetes.FORMAT, pooled_tables.FORMAT, plain_table.FORMAT)
 NAMES_WITH_A_PERSON = {reader.name for reader in FORMATS if reader.identify}
 
 Match = tuple[Source, Format[Any] | None, Any]  # a file or sheet, its format, and what that found
@@ -65,7 +69,7 @@ def _matches(source: Source) -> list[Match]:
         return [(source, None, None)]
     # Parquet's bytes may hold anything, another format's header included.
     if is_parquet(source):
-        return [_match(source, (plain_table.FORMAT,))]
+        return [_match(source, _PARQUET_FORMATS)]
     if not is_workbook(source.content):
         return [_match(source, FORMATS)]
     try:

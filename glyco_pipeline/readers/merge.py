@@ -18,6 +18,7 @@ FAR = "far from the rest of the recording (max_gap_days, max_span_days)"
 ECHO = "repeats a treatment stored seconds earlier"
 # In a pump's own log and in a curated cohort, two like doses in quick succession were both given.
 _WITHOUT_ECHOES = {"carelink", "tandem", "ohio_xml", "azt1d", "t1d_uom"}
+_WITHOUT_ECHOES |= {"metabonet", "glupredkit", "babelbetes"}
 _ALMOST_AT_ONCE = np.timedelta64(150, "s")
 _IF_TWO_PEOPLE = f"if they are two people, {setting('patient_id_by_file')}"
 

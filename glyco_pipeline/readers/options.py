@@ -16,15 +16,16 @@ COLUMN_ROLES = (
     *("time", "date", "glucose", "unit", "patient_id", "basal", "bolus", "carbs"),
     *("kind", "ignore"),
 )
+_WITH_MEMBERS = re.compile(r"\.(zip|parquet|csv)(?=/)")
 
 
 def best_pattern(name: str, patterns: Iterable[str]) -> str | None:
     """The longest pattern that matches the file's name, or that name from some folder on.
 
-    A pattern for a zip holds for its members.
+    A pattern for a zip or a pooled table holds for its members.
     """
     name = name.casefold()
-    names = [name, *(name[: zipped.end()] for zipped in re.finditer(r"\.zip(?=/)", name))]
+    names = [name, *(name[: outer.end()] for outer in _WITH_MEMBERS.finditer(name))]
     matches = [
         pattern
         for pattern in patterns

@@ -30,6 +30,7 @@ PENDING = {"basal": "until", "temp_basal": "share"}
 # Reasons in `rejected_rows` that more than one module gives.
 REPEAT = "repeats another row"
 SENSOR_ERROR = "a sensor error code"
+_ABRIDGED_BYTES = 16_384
 
 
 @dataclass(frozen=True)
@@ -39,10 +40,15 @@ class RawFile:
     # Of a file too large to hold, `content` is the start, and these give the whole and its SHA-256.
     stream: Callable[[], Iterator[bytes]] | None = field(default=None, compare=False)
     stream_digest: str | None = None
+    is_from_pool: bool = False  # one person's rows of a table of many
 
     @property
     def digest(self) -> str:
         return self.stream_digest or hashlib.sha256(self.content).hexdigest()
+
+    def abridged(self) -> "RawFile":
+        """All that is needed of a file once it is read."""
+        return RawFile(self.name, self.content[:_ABRIDGED_BYTES], stream_digest=self.digest)
 
 
 @dataclass(frozen=True)

@@ -42,6 +42,7 @@ _DAY_FIRST_TO_ISO = [6, 7, 8, 9, 5, 3, 4, 2, 0, 1, *range(10, 19)]  # where each
 # Year, month and day, as positions in the written date.
 _ORDERS = {"day_first": (2, 1, 0), "month_first": (2, 0, 1), "year_first": (0, 1, 2)}
 _FIRST_YEAR, _LAST_YEAR = 1900, 2999
+READABLE_TIMES = pd.Timestamp(_FIRST_YEAR, 1, 1), pd.Timestamp(_LAST_YEAR, 12, 31)
 _SPREADSHEET_DAYS_AT_1970 = 25_569
 _DAY_S = 86_400
 _LONGEST_STEP_S = 20 * 60  # of a trace that runs on

@@ -2,7 +2,6 @@
 
 import logging
 from pathlib import Path
-from typing import Any
 
 import pandas as pd
 
@@ -13,7 +12,7 @@ from glyco_pipeline.readers.options import Reading
 from glyco_pipeline.settings.project import Project
 from glyco_pipeline.steps.manifest import patient_files
 from glyco_pipeline.steps.used_rows import note_clinical_rows
-from glyco_pipeline.steps.validation import publish_if_valid
+from glyco_pipeline.steps.validation import Unvalidated, Validated
 from glyco_pipeline.store import contracts
 from glyco_pipeline.store.artifacts import Step
 
@@ -46,14 +45,15 @@ def clinical_step(project: Project) -> Step:
         name: file_digest(name, path, options) for name, path in project.clinical_file().items()
     }
 
-    def build(draft: Path) -> dict[str, Any]:
+    def work_out() -> Unvalidated:
         note_clinical_rows(project.home, files)
         path = project.clinical
         rows, warnings = _read(project, path, patients) if path else (pd.DataFrame(), [])
         for warning in warnings:
             log.warning("%s", warning)
-        tables = {"clinical": contracts.conform("clinical", rows)}
-        return publish_if_valid(draft, tables) | {"warnings": warnings}
+        return Unvalidated(
+            {"clinical": contracts.conform("clinical", rows)}, {"warnings": warnings}
+        )
 
     return Step(
         kind="clinical",
@@ -63,5 +63,5 @@ def clinical_step(project: Project) -> Step:
         settings={"encoding": options.encoding},
         inputs=[files, patients] if files else None,
         sources=dict.fromkeys(patients, files) if files else {},
-        build=build,
+        build=Validated(work_out),
     )

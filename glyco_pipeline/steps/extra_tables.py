@@ -2,7 +2,6 @@
 
 from functools import lru_cache
 from pathlib import Path
-from typing import Any
 
 import pandas as pd
 
@@ -12,10 +11,11 @@ from glyco_pipeline.settings.project import Project
 from glyco_pipeline.settings.sections import Simulation
 from glyco_pipeline.steps.clinical import clinical_step
 from glyco_pipeline.steps.patients import content_of, recording_step
-from glyco_pipeline.steps.validation import publish_if_valid, require_published
+from glyco_pipeline.steps.validation import Unvalidated, Validated, require_published
 from glyco_pipeline.store import contracts
 from glyco_pipeline.store.artifacts import Step
 from glyco_pipeline.store.home import Home
+from glyco_pipeline.store.suites import Outcome
 from glyco_pipeline.store.tables import read_frame
 
 
@@ -26,11 +26,11 @@ def read_extra(home: Home, name: str, patient: str) -> pd.DataFrame:
 def doses_step(project: Project, patient: str) -> Step:
     source = recording_step(project, patient)
 
-    def build(draft: Path) -> dict[str, Any]:
+    def work_out() -> Unvalidated:
         tables = {name: read_frame(source.folder, name) for name in DOSE_SOURCES}
         doses = doses_on_grid(tables)
-        totals = [contracts.Outcome("doses", *total) for total in dose_totals(tables, doses)]
-        return publish_if_valid(draft, {"doses": doses}, totals)
+        totals = [Outcome("doses", *total) for total in dose_totals(tables, doses)]
+        return Unvalidated({"doses": doses}, own_checks=totals)
 
     return Step(
         kind="doses",
@@ -40,7 +40,7 @@ def doses_step(project: Project, patient: str) -> Step:
         settings={},
         inputs=content_of(patient, require_published(source)),
         sources=source.sources,
-        build=build,
+        build=Validated(work_out),
     )
 
 
@@ -66,10 +66,10 @@ def physiology_step(project: Project, patient: str) -> Step:
             sources = {patient: sources[patient] | clinical.sources[patient]}
     weight = weight or settings.default_weight_kg
 
-    def build(draft: Path) -> dict[str, Any]:
+    def work_out() -> Unvalidated:
         require_published(doses)
         nights = simulate(read_frame(doses.folder, "doses"), weight, settings)
-        return publish_if_valid(draft, {"physiology": nights})
+        return Unvalidated({"physiology": nights})
 
     return Step(
         kind="physiology",
@@ -80,7 +80,7 @@ def physiology_step(project: Project, patient: str) -> Step:
         settings={"simulation": settings.model_dump(include=set(Simulation.model_fields))},
         inputs=[doses.version, float(weight), sorted(sources[patient].values())],
         sources=sources,
-        build=build,
+        build=Validated(work_out),
     )
 
 

@@ -6,8 +6,9 @@ from typing import Any
 
 from glyco_pipeline.errors import InputError
 from glyco_pipeline.settings.project import Project
-from glyco_pipeline.steps.raw_states import Use, hash_if_readable, raw_states
+from glyco_pipeline.steps.raw_states import Use, raw_states
 from glyco_pipeline.store.artifacts import STAMP, Stamp, read_stamp
+from glyco_pipeline.store.atomic import hash_if_readable
 from glyco_pipeline.store.home import ARTIFACT_FOLDERS, Home
 from glyco_pipeline.store.registry import Registry
 

@@ -1,15 +1,17 @@
 """The cohort manifest: every raw file, its content hash, and whose data it holds."""
 
 import logging
-from collections import defaultdict
-from functools import lru_cache
+from collections import Counter, defaultdict
+from functools import lru_cache, partial
 from pathlib import Path
 from typing import Any
 
 from glyco_pipeline.errors import UnreadableFile
+from glyco_pipeline.processes import in_batches, in_processes
 from glyco_pipeline.readers.files import (
     UNREAD,
     file_digest,
+    file_size,
     load_file,
     names_its_person,
     person_in,
@@ -18,18 +20,25 @@ from glyco_pipeline.readers.files import (
 from glyco_pipeline.readers.identity import Person, describe_link, same_person
 from glyco_pipeline.readers.options import Reading
 from glyco_pipeline.settings.project import Project
+from glyco_pipeline.steps.parsed_files import ParsedFiles, parsed_files
 from glyco_pipeline.store.artifacts import OutOfDate, Sources, Stamp, Step, read_stamp
 from glyco_pipeline.store.home import Home
 
-READER_REVISION = 2
+READER_REVISION = 3
+_BATCH_FILES, _BATCH_BYTES = 100, 16 * 2**20  # about a second's work
 log = logging.getLogger(__name__)
 
 
-def _describe_file(name: str, path: Path, options: Reading) -> dict[str, Any]:
+def _describe_file(
+    name: str, path: Path, options: Reading, parsed: ParsedFiles | None
+) -> dict[str, Any]:
     try:
-        recordings = read_file(load_file(name, path, options), options)
+        file = load_file(name, path, options)
+        recordings = read_file(file, options)
     except UnreadableFile as error:
         return {"status": "set_aside", "line": error.line, "cause": error.cause, "patients": {}}
+    if parsed:
+        parsed.put(file, recordings)
     # Rejected readings count too: their patient should fail the contract, not vanish.
     has_glucose = {
         recording.patient_id: not recording.tables["glucose"].empty
@@ -39,8 +48,25 @@ def _describe_file(name: str, path: Path, options: Reading) -> dict[str, Any]:
     return {
         "status": "read" if recordings else "ignored",
         "patients": has_glucose,
+        "readings": sum(len(recording.tables["glucose"]) for recording in recordings),
         "names_its_person": names_its_person(recordings),
     }
+
+
+def _describe_batch(
+    options: Reading, parsed: ParsedFiles | None, batch: list[tuple[str, Path]]
+) -> dict[str, dict[str, Any]]:
+    return {name: _describe_file(name, path, options, parsed) for name, path in batch}
+
+
+def _describe_files(paths: dict[str, Path], options: Reading) -> dict[str, dict[str, Any]]:
+    sizes = {(name, path): file_size(name, path) for name, path in paths.items()}
+    describe = partial(_describe_batch, options, parsed_files())
+    described: dict[str, dict[str, Any]] = {}
+    for more in in_processes(describe, in_batches(sizes, _BATCH_FILES, _BATCH_BYTES)):
+        described |= more
+        log.info("Read %d of %d files", len(described), len(paths))
+    return described
 
 
 @lru_cache(maxsize=16_384)
@@ -72,14 +98,13 @@ def manifest_step(project: Project) -> Step:
         known = {}
         if last and last.settings == settings and last.details["revision"] == READER_REVISION:
             known = last.details["files"]
-        files = {}
-        for number, (name, digest) in enumerate(hashes.items(), 1):
-            if digest != UNREAD and known.get(name, {}).get("sha256") == digest:
-                files[name] = known[name]
-                continue
-            if number % 50 == 0:
-                log.info("Reading file %d of %d", number, len(hashes))
-            files[name] = {"sha256": digest, **_describe_file(name, paths[name], options)}
+        changed = {
+            name: paths[name]
+            for name, digest in hashes.items()
+            if digest == UNREAD or known.get(name, {}).get("sha256") != digest
+        }
+        described = known | _describe_files(changed, options)
+        files = {name: {"sha256": digest, **described[name]} for name, digest in hashes.items()}
         owned: Sources = defaultdict(dict)
         with_glucose = set()
         for name, file in files.items():
@@ -119,6 +144,15 @@ def read_manifest(home: Home) -> Stamp:
 def patient_files(home: Home) -> Sources:
     """The cohort as of the last scan."""
     return read_manifest(home).details["patients"]
+
+
+def readings_by_patient(home: Home) -> dict[str, int]:
+    """Roughly, and in the order of their files, in which they are quickest to read."""
+    readings: Counter[str] = Counter()
+    for file in read_manifest(home).details["files"].values():
+        for patient in file["patients"]:
+            readings[patient] += file.get("readings", 0) // len(file["patients"])
+    return readings
 
 
 def set_aside_files(manifest: Stamp) -> list[UnreadableFile]:

@@ -3,7 +3,6 @@
 import hashlib
 from functools import lru_cache
 from pathlib import Path
-from typing import Any
 
 import pandas as pd
 
@@ -15,8 +14,9 @@ from glyco_pipeline.readers.recording import STREAMS, RawFile, Recording
 from glyco_pipeline.readers.summary import summarize
 from glyco_pipeline.settings.project import Project
 from glyco_pipeline.steps.manifest import READER_REVISION, patient_files, read_manifest
+from glyco_pipeline.steps.parsed_files import Part, parsed_files
 from glyco_pipeline.steps.used_rows import note_used_rows
-from glyco_pipeline.steps.validation import publish_if_valid, require_published
+from glyco_pipeline.steps.validation import Unvalidated, Validated, require_published
 from glyco_pipeline.store.artifacts import OutOfDate, Stamp, Step, fingerprint
 from glyco_pipeline.store.tables import read_frame
 
@@ -36,18 +36,25 @@ def _find_once(raw: Path, scan_version: str) -> dict[str, Path]:
     return find_files(raw)
 
 
-def _read_patient(project: Project, patient: str, files: dict[str, str]) -> Recording:
+def _parse_again(project: Project, name: str, digest: str, patient: str) -> Part:
     options = project.settings.reading
     paths = _find_once(project.raw, read_manifest(project.home).version)
-    parts = []
-    for name, digest in files.items():
-        file = load_file(name, paths[name], options) if name in paths else None
-        is_unchanged = file and file.digest == digest
-        recordings = _read_cached(file, options.model_dump_json()) if is_unchanged else {}
-        if file is None or patient not in recordings:
-            raise OutOfDate(f"{name} changed after the scan; materialize cohort_manifest again")
-        parts.append((file, recordings[patient]))
-    return merge_patient(parts, options)
+    file = load_file(name, paths[name], options) if name in paths else None
+    is_unchanged = file and file.digest == digest
+    recordings = _read_cached(file, options.model_dump_json()) if is_unchanged else {}
+    if file is None or patient not in recordings:
+        raise OutOfDate(f"{name} changed after the scan; materialize cohort_manifest again")
+    return file, recordings[patient]
+
+
+def _read_patient(project: Project, patient: str, files: dict[str, str]) -> Recording:
+    parsed = parsed_files()
+    parts = [
+        (parsed and parsed.take(name, digest, patient))
+        or _parse_again(project, name, digest, patient)
+        for name, digest in files.items()
+    ]
+    return merge_patient(parts, project.settings.reading)
 
 
 def _content_version(recording: Recording) -> str:
@@ -66,15 +73,16 @@ def recording_step(project: Project, patient: str) -> Step:
     if files is None:
         raise GlycoError(f"patient {patient} has no files in the raw folder")
 
-    def build(draft: Path) -> dict[str, Any]:
+    def work_out() -> Unvalidated:
         note_used_rows(project.home, patient, "recording")
         recording = _read_patient(project, patient, files)
-        return publish_if_valid(draft, recording.tables) | {
+        details = {
             "summary": summarize(recording),
             "weight_kg": recording.weight_kg,
             "is_simulated": recording.is_simulated,
             "content": _content_version(recording),
         }
+        return Unvalidated(recording.tables, details)
 
     return Step(
         kind="recording",
@@ -84,7 +92,7 @@ def recording_step(project: Project, patient: str) -> Step:
         settings={"reading": project.settings.reading.model_dump(mode="json")},
         inputs=[patient, files],
         sources={patient: files},
-        build=build,
+        build=Validated(work_out),
     )
 
 
@@ -99,11 +107,11 @@ def prepared_step(project: Project, patient: str) -> Step:
     recording = require_published(source)
     preparation = project.settings.preparation
 
-    def build(draft: Path) -> dict[str, Any]:
+    def work_out() -> Unvalidated:
         glucose, sleep = (read_frame(source.folder, name) for name in ("glucose", "sleep"))
         tables = prepare_patient(patient, glucose, sleep, preparation)
         dropped = int((~tables["periods"]["is_kept"]).sum())
-        return publish_if_valid(draft, tables) | {"periods_dropped": dropped}
+        return Unvalidated(tables, {"periods_dropped": dropped})
 
     return Step(
         kind="prepared",
@@ -113,7 +121,7 @@ def prepared_step(project: Project, patient: str) -> Step:
         settings={"preparation": preparation.model_dump(mode="json")},
         inputs=content_of(patient, recording),
         sources=source.sources,
-        build=build,
+        build=Validated(work_out),
     )
 
 

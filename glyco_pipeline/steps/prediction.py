@@ -23,7 +23,7 @@ from glyco_pipeline.steps.clinical import read_clinical_file
 from glyco_pipeline.steps.lineage import raw_problems
 from glyco_pipeline.steps.live_cohort import live_cohort
 from glyco_pipeline.steps.versions import Version, promoted_version
-from glyco_pipeline.store import contracts
+from glyco_pipeline.store import suites
 from glyco_pipeline.store.artifacts import code_version, now
 from glyco_pipeline.store.atomic import replacing, write_text
 from glyco_pipeline.studies.base import predict, streams_of
@@ -51,7 +51,7 @@ def _why_unusable(recording: Recording, streams: list[str]) -> str | None:
     tables = recording.tables
     if tables["glucose"].empty and not (tables["rejected_rows"]["stream"] == "glucose").any():
         return "is left out: no CGM readings"
-    outcomes = (outcome for name in tables for outcome in contracts.validate(name, tables[name]))
+    outcomes = (outcome for name in tables for outcome in suites.validate(name, tables[name]))
     if failure := next((outcome for outcome in outcomes if not outcome.passed), None):
         return f"failed its contract: {failure}"
     lack = missing_streams({name: len(rows) for name, rows in tables.items()}, streams)

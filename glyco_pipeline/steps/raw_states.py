@@ -18,22 +18,9 @@ from glyco_pipeline.steps import used_rows
 from glyco_pipeline.steps.clinical import read_clinical_file
 from glyco_pipeline.steps.earlier_bytes import has_grown_from
 from glyco_pipeline.store.artifacts import Stamp, code_version, read_stamp
-from glyco_pipeline.store.atomic import file_identity, sha256
+from glyco_pipeline.store.atomic import file_identity
 
 Use = tuple[str, str, str]  # a patient, a file's name, and the SHA-256 that the file had
-
-
-@lru_cache(maxsize=16384)
-def _remembered_hash(path: Path, *identity: int) -> str:
-    return sha256(path)
-
-
-def hash_if_readable(path: Path) -> str | None:
-    """Many artifacts share each raw file."""
-    try:
-        return _remembered_hash(path, *file_identity(path))
-    except OSError:
-        return None
 
 
 def present_files(project: Project) -> dict[str, Path]:

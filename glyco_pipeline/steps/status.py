@@ -97,7 +97,7 @@ def _study_parts(project: Project, study: Study) -> Iterator[Part]:
     jobs = [
         f"{name}_make_folds",
         f"{name}_train_fold",
-        *(f"make_{x}" for x in study.model.extra_tables),
+        *(f"make_{x}{how}" for x in study.model.extra_tables for how in ("", "_in_batches")),
     ]
     fold_part = Part(f"{name} folds", "stale" if home.study(name).exists() else "missing")
     with suppress(GlycoError):
@@ -132,7 +132,7 @@ def home_parts(project: Project) -> list[Part]:
     ]
     warehouse = _state(partial(warehouse_step, project), home.warehouse)
     parts = [
-        _counted("patients", patients, "prepare_patient"),
+        _counted("patients", patients, "prepare_patient", "prepare_patients"),
         Part("warehouse", warehouse, "", ("read_clinical_file", "build_warehouse")),
         _report(project, COHORT, partial(cohort_step, project), "write_cohort_report"),
     ]

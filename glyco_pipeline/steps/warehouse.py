@@ -4,26 +4,23 @@ import shutil
 from collections.abc import Iterator
 from contextlib import contextmanager
 from functools import lru_cache, partial
-from itertools import product
 from pathlib import Path
 from typing import Any
 
 import pandas as pd
-import pyarrow as pa
 
 from glyco_pipeline.errors import GlycoError, InputError
-from glyco_pipeline.prepare.overlap import shared_traces
-from glyco_pipeline.prepare.patient import PREPARED_TABLES
 from glyco_pipeline.prepare.splits import patient_groups
-from glyco_pipeline.readers.recording import RECORDING_TABLES
 from glyco_pipeline.settings.project import Project
 from glyco_pipeline.steps.clinical import clinical_step
 from glyco_pipeline.steps.extra_tables import EXTRA_STEPS, read_extra
+from glyco_pipeline.steps.gathering import gathering, unaltered_stamp
 from glyco_pipeline.steps.manifest import read_manifest
 from glyco_pipeline.steps.patients import patient_stamps
 from glyco_pipeline.store import atomic, contracts, warehouse
 from glyco_pipeline.store.artifacts import Stamp, Step
-from glyco_pipeline.store.tables import read_arrow, read_frame
+from glyco_pipeline.store.audit import Recount, recount_patients, total_of
+from glyco_pipeline.store.tables import read_frame
 from glyco_pipeline.store.warehouse import DATABASE, Cohort
 
 
@@ -51,18 +48,21 @@ def _file_rows(manifest: Stamp) -> pd.DataFrame:
 
 
 @lru_cache(maxsize=4)
-def _audit_once(database: Path, limit: float, *identity: int) -> dict[str, float]:
+def _recount_once(database: Path, limit: float, *identity: int) -> Recount:
     with warehouse.connect(database) as connection:
-        return warehouse.audit_missingness(connection, limit)
+        return total_of(recount_patients(connection, limit).values())
 
 
-def audit_warehouse(database: Path, limit: float) -> dict[str, float]:
-    """The recount of the missingness rule. A process repeats it only if the file has changed."""
-    return _audit_once(database, limit, *atomic.file_identity(database))
+def audit_warehouse(database: Path, limit: float) -> Recount:
+    """The recount of the missingness rule: that of its building, if it is still that file."""
+    stamp = unaltered_stamp(database.parent)
+    if stamp and stamp.settings["preparation"]["max_missing_fraction"] == limit:
+        return total_of(stamp.details["recounts"].values())
+    return _recount_once(database, limit, *atomic.file_identity(database))
 
 
-def _require_missingness_rule(database: Path, limit: float) -> None:
-    if offending := audit_warehouse(database, limit)["offending_windows"]:
+def _require_missingness_rule(audit: Recount) -> None:
+    if offending := audit["offending_windows"]:
         raise GlycoError(f"{offending} windows lie in periods that fail the missingness rule")
 
 
@@ -87,36 +87,30 @@ def warehouse_step(project: Project) -> Step:
 
     def build(draft: Path) -> dict[str, Any]:
         patients = [_patient_row(patient, *pair) for patient, pair in stamps.items()]
-        valid = [row["patient_id"] for row in patients if row["is_valid"]]
+        valid = {
+            row["patient_id"]: versions[row["patient_id"]] for row in patients if row["is_valid"]
+        }
         if not valid:
             raise InputError(f"no usable recording in {project.raw}")
-        with warehouse.connect(draft / DATABASE, read_only=False) as connection:
-            for stage, names in (("recording", RECORDING_TABLES), ("prepared", PREPARED_TABLES)):
-                for name, some in product(names, warehouse.batches(valid)):
-                    parts = [read_arrow(home.patient(patient) / stage, name) for patient in some]
-                    warehouse.append(connection, name, pa.concat_tables(parts))
-            warehouse.append(connection, "clinical", read_arrow(home.clinical, "clinical"))
-            pairs = shared_traces(
-                read_frame(home.patient(patient) / "recording", "glucose") for patient in valid
-            )
-            links = pd.DataFrame([*pairs.to_dict("records"), *same_person], columns=pairs.columns)
+        with gathering(home, draft, valid, preparation.max_missing_fraction) as gathered:
+            connection, details = gathered
+            _require_missingness_rule(total_of(details["recounts"].values()))
+            pairs = contracts.conform("shared_traces", pd.DataFrame(details["shared_traces"]))
+            links = pd.DataFrame([*details["shared_traces"], *same_person], columns=pairs.columns)
             group_of = patient_groups(list(stamps), links)
             patients = [row | {"group_id": group_of[row["patient_id"]]} for row in patients]
             described = {
+                "clinical": read_frame(home.clinical, "clinical"),
                 "patients": pd.DataFrame(patients),
                 "files": _file_rows(manifest),
                 "shared_traces": pairs,
             }
             for name, frame in described.items():
+                connection.execute(f"DROP TABLE IF EXISTS {name}")
                 warehouse.append(connection, name, contracts.to_arrow(name, frame))
-            connection.execute("CHECKPOINT warehouse")
-        _require_missingness_rule(draft / DATABASE, preparation.max_missing_fraction)
         _publish_copy(draft / DATABASE, home.public_warehouse)
-        return {
-            "patients": {row["patient_id"]: row for row in patients},
-            "shared_traces": pairs.to_dict("records"),
-            "same_person": same_person,
-        }
+        by_id = {row["patient_id"]: row for row in patients}
+        return {"patients": by_id, "same_person": same_person, **details}
 
     versions = {
         patient: [stamp and stamp.version for stamp in pair] for patient, pair in stamps.items()
@@ -144,7 +138,7 @@ def open_cohort(project: Project, patients: list[str]) -> Iterator[Cohort]:
     preparation = project.settings.preparation
     with warehouse.connect(project.home.warehouse / DATABASE) as connection:
         _require_missingness_rule(
-            project.home.warehouse / DATABASE, preparation.max_missing_fraction
+            audit_warehouse(project.home.warehouse / DATABASE, preparation.max_missing_fraction)
         )
         beside = {name: partial(read_extra, project.home, name) for name in EXTRA_STEPS}
         yield Cohort(connection, patients, preparation, beside=beside)

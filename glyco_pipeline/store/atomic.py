@@ -9,6 +9,7 @@ import stat
 import uuid
 from collections.abc import Iterator
 from contextlib import contextmanager
+from functools import lru_cache
 from pathlib import Path
 from typing import Any
 
@@ -18,6 +19,19 @@ from glyco_pipeline.errors import GlycoError
 def sha256(path: Path) -> str:
     with path.open("rb") as file:
         return hashlib.file_digest(file, "sha256").hexdigest()
+
+
+@lru_cache(maxsize=16_384)
+def _remembered_hash(path: Path, *identity: int) -> str:
+    return sha256(path)
+
+
+def hash_if_readable(path: Path) -> str | None:
+    """Worked out again only if the file has changed."""
+    try:
+        return _remembered_hash(path, *file_identity(path))
+    except OSError:
+        return None
 
 
 def file_identity(path: Path) -> tuple[int, ...]:

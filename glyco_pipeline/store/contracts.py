@@ -4,10 +4,7 @@ Arrow schemas, the readers' row limits and the asset checks all come from these 
 """
 
 import json
-import logging
-import os
 import re
-from dataclasses import dataclass
 from functools import cache
 from pathlib import Path
 from typing import Any
@@ -88,79 +85,3 @@ def _bare(column: Any) -> Any:
 def conform(table: str, frame: pd.DataFrame | Columns) -> pd.DataFrame:
     """The frame as it would come back from Parquet."""
     return to_arrow(table, frame).to_pandas(use_threads=False)
-
-
-@dataclass(frozen=True)
-class Outcome:
-    """What one expectation found."""
-
-    table: str
-    expectation: str
-    passed: bool
-    observed: str
-
-    def __str__(self) -> str:
-        return f"{self.table}: expected {self.expectation}; found {self.observed}"
-
-
-@cache
-def _validator() -> Any:
-    # Read when the library is imported and when a context is made: nothing may phone home.
-    os.environ["GX_ANALYTICS_ENABLED"] = "false"
-    import great_expectations as gx
-    from great_expectations.data_context.types import base
-
-    logging.getLogger("great_expectations").setLevel(logging.ERROR)
-    context = gx.get_context(
-        mode="ephemeral",
-        project_config=base.DataContextConfig(
-            store_backend_defaults=base.InMemoryStoreBackendDefaults(),
-            progress_bars=base.ProgressBarsConfig(globally=False),
-            analytics_enabled=False,
-        ),
-    )
-    frames = context.data_sources.add_pandas("frames").add_dataframe_asset("frame")
-    return frames.add_batch_definition_whole_dataframe("whole")
-
-
-def validate(table: str, frame: pd.DataFrame) -> list[Outcome]:
-    """Run the table's suite on the frame, and check that it has exactly the contract's columns."""
-    if len(frame) == 0:
-        return list(_validate_empty(table, tuple(frame.dtypes.items())))
-    return _run_suite(table, frame)
-
-
-@cache
-def _validate_empty(table: str, types: tuple[tuple[str, Any], ...]) -> list[Outcome]:
-    """Most recordings lack several streams, and a suite costs as much without rows as with."""
-    return _run_suite(table, pd.DataFrame({name: pd.Series(dtype=kind) for name, kind in types}))
-
-
-def _run_suite(table: str, frame: pd.DataFrame) -> list[Outcome]:
-    batch = _validator().get_batch({"dataframe": frame})
-    import great_expectations as gx
-
-    suite = gx.ExpectationSuite(**json.loads(json.dumps(contract(table))))
-    expected = list(columns(table, list(frame.columns)))
-    suite.add_expectation(gx.expectations.ExpectTableColumnsToMatchSet(column_set=expected))
-    return [_outcome(table, result) for result in batch.validate(suite).results]
-
-
-def _outcome(table: str, result: Any) -> Outcome:
-    config, details = result.expectation_config, result.result
-    arguments = ", ".join(
-        f"{key}={value}"
-        for key, value in config.kwargs.items()
-        if key not in ("batch_id", "column_set") and value is not None
-    )
-    expectation = config.type.removeprefix("expect_").replace("_", " ")
-    if "observed_value" in details:
-        observed = str(details["observed_value"])
-    elif "element_count" in details:
-        observed = f"{details['unexpected_count']} of {details['element_count']} rows unexpected"
-        if examples := details.get("partial_unexpected_list"):
-            observed += f", such as {examples[0]}"
-    else:
-        observed = "nothing it could test"
-    described = f"{expectation} ({arguments})" if arguments else expectation
-    return Outcome(table, described, bool(result.success), observed)

@@ -1,6 +1,7 @@
 """Parquet and CSV files."""
 
 from pathlib import Path
+from typing import Any
 
 import pandas as pd
 import pyarrow as pa
@@ -11,13 +12,29 @@ from glyco_pipeline.store import contracts
 
 def write_table(folder: Path, name: str, frame: pd.DataFrame) -> None:
     """A table that has a contract, with the contract's types."""
-    pq.write_table(contracts.to_arrow(name, frame), folder / f"{name}.parquet", compression="zstd")
+    rows = contracts.to_arrow(name, frame)
+    # Stored as steps, these take a third of the room and half the time.
+    rising = [column for column in rows.column_names if column.endswith(("time", "source_line"))]
+    pq.write_table(
+        rows,
+        folder / f"{name}.parquet",
+        compression="zstd",
+        use_dictionary=[column for column in rows.column_names if column not in rising],
+        column_encoding=dict.fromkeys(rising, "DELTA_BINARY_PACKED"),
+        write_statistics=False,
+    )
 
 
-def read_arrow(folder: Path, name: str) -> pa.Table:
+def read_arrow(folder: Path, name: str, columns: list[str] | None = None) -> pa.Table:
     # Not read_table, which takes a folder called a=b on the way for a partition column.
     with pq.ParquetFile(folder / f"{name}.parquet") as file:
-        return file.read()
+        return file.read(columns, use_threads=False)
+
+
+def first_rows(folder: Path, name: str, count: int) -> list[dict[str, Any]]:
+    with pq.ParquetFile(folder / f"{name}.parquet") as file:
+        first = next(file.iter_batches(count, use_threads=False), None)
+    return first.to_pylist() if first else []
 
 
 def read_frame(folder: Path, name: str) -> pd.DataFrame:

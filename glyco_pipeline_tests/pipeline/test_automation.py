@@ -54,8 +54,9 @@ def test_the_sensor_waits_for_a_growing_file_and_fires_once(site, instance, monk
         "cohort/warehouse",
         "reports/cohort",
     }
-    prepared = instance.get_runs(dg.RunsFilter(job_name="prepare_patient"))
-    assert len(prepared) == 4
+    runs = instance.get_runs(dg.RunsFilter(job_name="prepare_patients"), ascending=True)
+    prepared = [run.run_config["ops"]["patients"]["config"]["patients"] for run in runs]
+    assert prepared == [["sim-01", "sim-02", "sim-03"], ["sim-04"]]
 
     site.remove_patient("sim-01")
     assert [len(tick(seconds)) for seconds in (3000, 3060)] == [0, 1]

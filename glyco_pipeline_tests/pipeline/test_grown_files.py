@@ -15,7 +15,7 @@ from glyco_pipeline.steps.lineage import raw_problems
 from glyco_pipeline.steps.manifest import manifest_step
 from glyco_pipeline.steps.patients import recording_step
 from glyco_pipeline.steps.raw_states import raw_states
-from glyco_pipeline.store import contracts
+from glyco_pipeline.store import suites
 from glyco_pipeline.store.artifacts import ensure
 from glyco_pipeline.store.home import create_home
 from glyco_pipeline_tests.helpers import at
@@ -93,7 +93,7 @@ class Folder:
 
 @pytest.fixture
 def folder(tmp_path, monkeypatch):
-    monkeypatch.setattr(contracts, "validate", lambda name, frame: [])  # slow, and not at issue
+    monkeypatch.setattr(suites, "validate", lambda name, frame: [])  # slow, and not at issue
     return Folder(tmp_path)
 
 

@@ -156,7 +156,10 @@ def test_under_dagster_dev_a_dropped_in_file_becomes_a_registered_model(site):
         wait_for(lambda: set(staleness().values()) == {"FRESH"})
         with open_instance(registry.home) as instance, ExitStack() as training:
             assert instance.get_runs(dg.RunsFilter(tags={"dagster/sensor_name": "new_data"}))
-            for job, cause in (("prepare_patient", "sensor"), ("day_night_train_fold", "schedule")):
+            for job, cause in (
+                ("prepare_patients", "sensor"),
+                ("day_night_train_fold", "schedule"),
+            ):
                 (run,) = instance.get_runs(dg.RunsFilter(job_name=job), limit=1)
                 parent = instance.get_run_by_id(run.tags["glyco/parent_run"])
                 assert parent.job_name == "run_pipeline"

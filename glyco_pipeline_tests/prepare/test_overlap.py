@@ -2,7 +2,8 @@ import numpy as np
 import pandas as pd
 import pytest
 
-from glyco_pipeline.prepare.overlap import shared_traces
+from glyco_pipeline.prepare.overlap import fingerprints, shared_traces, trace_of
+from glyco_pipeline.store.warehouse import connect
 
 
 def trace(patient, seed, count=1000, step="5min", start="2025-03-14"):
@@ -14,8 +15,16 @@ def trace(patient, seed, count=1000, step="5min", start="2025-03-14"):
     return pd.DataFrame({"patient_id": patient, "time": times, "glucose_mg_dl": values})
 
 
-def pairs(*traces):
-    return list(shared_traces([pd.concat(traces)]).itertuples(index=False, name=None))
+def pairs(*frames, new=None):
+    traces = {who: trace_of(who, rows) for who, rows in pd.concat(frames).groupby("patient_id")}
+    with connect(None) as connection:
+        found = shared_traces(connection, fingerprints(traces.values()), new or traces, traces.get)
+    return sorted(tuple(pair.values()) for pair in found)
+
+
+def test_only_the_pairs_of_new_patients_are_sought():
+    copies = [trace(patient, 1) for patient in "abc"]
+    assert [pair[:2] for pair in pairs(*copies, new=["b"])] == [("a", "b"), ("b", "c")]
 
 
 def test_different_people_on_the_same_days_share_nothing():
@@ -63,7 +72,5 @@ def test_rising_from_the_sensors_limit_in_the_same_way_is_no_shared_trace():
 
 
 @pytest.mark.parametrize("count", [0, 1])
-def test_next_to_no_readings_give_an_empty_table(count):
-    found = shared_traces([trace("a", 1)[:count]])
-    assert found.empty
-    assert list(found) == ["patient_id", "other_patient_id", "shared_readings", "shared_fraction"]
+def test_next_to_no_readings_share_nothing(count):
+    assert pairs(trace("a", 1)[:count], trace("b", 1)[:count]) == []

@@ -1,8 +1,11 @@
+from unittest.mock import Mock
+
 import pandas as pd
 import pytest
 
 from glyco_pipeline.steps.extra_tables import EXTRA_STEPS
-from glyco_pipeline.store import contracts, warehouse
+from glyco_pipeline.store import contracts, suites, warehouse
+from glyco_pipeline.store.audit import recount_patients, total_of
 from glyco_pipeline_tests.helpers import (
     GAP,
     REPOSITORY,
@@ -15,7 +18,7 @@ from glyco_pipeline_tests.helpers import (
 
 
 def failures(table, frame):
-    return [str(outcome) for outcome in contracts.validate(table, frame) if not outcome.passed]
+    return [str(outcome) for outcome in suites.validate(table, frame) if not outcome.passed]
 
 
 def glucose(values):
@@ -34,6 +37,23 @@ def glucose(values):
 def test_a_breach_is_reported_with_what_was_observed(frame, message):
     (failure,) = failures("glucose", frame)
     assert message in failure
+
+
+def test_a_batch_gives_each_patient_the_outcomes_they_would_get_alone():
+    sound = [glucose([100, 110, 130]), glucose([90, 95])]  # at the same times as each other
+    faulty = [glucose([100, 900]), glucose([25, 25, 100]), pd.concat([glucose([100])] * 2)]
+    frames = [*sound, glucose([]), *(frame.reset_index(drop=True) for frame in faulty)]
+    alone = [suites.validate("glucose", frame) for frame in frames]
+    assert [all(outcome.passed for outcome in own) for own in alone] == [True] * 2 + [False] * 4
+    assert suites.validate_each("glucose", frames) == alone
+    for fault in range(3, 6):  # each kind must also show when it is the only one
+        assert suites.validate_each("glucose", [frames[0], frames[fault]]) == alone[::fault][:2]
+
+
+def test_a_sound_batch_takes_as_many_runs_of_the_suite_as_two_patients(monkeypatch):
+    monkeypatch.setattr(suites, "_results", spy := Mock(wraps=suites._results))
+    suites.validate_each("glucose", [glucose([100 + number] * 3) for number in range(20)])
+    assert spy.call_count == 2  # the rows, and the statistics
 
 
 def test_the_warehouse_meets_every_contract(finished_site):
@@ -65,7 +85,7 @@ def test_the_audit_finds_windows_of_failed_periods(tampering, offending):
         for name, frame in prepare([*a_day(), 120, GAP]).items():
             warehouse.append(connection, name, contracts.to_arrow(name, frame))
         connection.execute(tampering).fetchall()
-        audit = warehouse.audit_missingness(connection, 0.33)
+        audit = total_of(recount_patients(connection, 0.33).values())
     assert (audit["offending_windows"], audit["periods_dropped"]) == (offending, 1)
 
 
