@@ -1,14 +1,19 @@
 """Work that holds Python's lock, spread over a process for each core."""
 
+import multiprocessing
 import os
+import signal
+import sys
 import threading
-import time
+from collections import deque
 from collections.abc import Callable, Iterator, Mapping
-from concurrent.futures import BrokenExecutor
+from concurrent.futures import BrokenExecutor, Future, ProcessPoolExecutor
+from contextlib import suppress
 from math import ceil
-from typing import TypeVar
+from typing import Any, TypeVar
+from unittest.mock import patch
 
-from joblib import Parallel, cpu_count, delayed
+from joblib import cpu_count
 
 from glyco_pipeline.errors import GlycoError
 from glyco_pipeline.garbage import collect_garbage_less_often
@@ -16,14 +21,12 @@ from glyco_pipeline.garbage import collect_garbage_less_often
 Item = TypeVar("Item")
 Done = TypeVar("Done")
 
-_IDLE_SECONDS = 30  # then a process gives its memory back
+_FORKSERVER = "forkserver"
 
 
 def in_batches(sizes: Mapping[Item, int], most_items: int, most_size: int) -> list[list[Item]]:
-    """In order, within both limits, and in a number that the cores can share evenly."""
-    total, cores = sum(sizes.values()), cpu_count()
-    count = max(ceil(len(sizes) / most_items), ceil(total / most_size), 1)
-    count = ceil(count / cores) * cores if count > 1 else 1
+    """In order, within both limits, and of about equal length."""
+    count = max(ceil(len(sizes) / most_items), ceil(sum(sizes.values()) / most_size), 1)
     batches: list[list[Item]] = []
     held = 0
     for item, size in sizes.items():
@@ -35,38 +38,58 @@ def in_batches(sizes: Mapping[Item, int], most_items: int, most_size: int) -> li
     return batches
 
 
-def _start_worker(parent: int) -> None:
-    """It must not go on writing in a home after its run was killed."""
+def _started_context() -> Any:
+    """Workers are copies of one process that has done their imports, where the system allows."""
+    if _FORKSERVER in multiprocessing.get_all_start_methods():
+        from multiprocessing import forkserver
 
-    def end_with_parent() -> None:
-        while os.getppid() == parent:
-            time.sleep(0.2)
+        forkserver.set_forkserver_preload(["glyco_pipeline.steps.worker_imports"])
+        # It would otherwise import from the working directory, and not from where this one does.
+        ours = os.pathsep.join(map(os.path.abspath, sys.path))
+        with suppress(OSError), patch.dict(os.environ, PYTHONSAFEPATH="1", PYTHONPATH=ours):
+            forkserver.ensure_running()
+            return multiprocessing.get_context(_FORKSERVER)
+    return multiprocessing.get_context("spawn")
+
+
+def warm_up() -> None:
+    """Have the workers' imports done on another core, while this process does its own."""
+    if cpu_count() > 1:
+        _started_context()
+
+
+def _start_worker() -> None:
+    def end_with_the_run() -> None:
+        """A worker must not go on writing in a home after its run was killed."""
+        parent = multiprocessing.parent_process()
+        assert parent
+        parent.join()
         os._exit(1)
 
+    signal.signal(signal.SIGINT, signal.SIG_IGN)  # Ctrl-C is for the run to answer
     collect_garbage_less_often()
-    if os.getppid() == parent:  # a launcher stands between them on Windows
-        threading.Thread(target=end_with_parent, daemon=True).start()
+    threading.Thread(target=end_with_the_run, daemon=True).start()
 
 
 def in_processes(work: Callable[[Item], Done], batches: list[Item]) -> Iterator[Done]:
     """Results in order. A single batch is done here, as starting a process takes seconds."""
-    if len(batches) < 2:
+    count = min(cpu_count(), len(batches))
+    if count < 2 or multiprocessing.current_process().daemon:  # which may have no children
         yield from map(work, batches)
         return
-    workers = Parallel(
-        n_jobs=-1,
-        backend="loky",
-        return_as="generator",
-        batch_size=1,
-        max_nbytes=None,
-        idle_worker_timeout=_IDLE_SECONDS,
-        initializer=_start_worker,
-        initargs=(os.getpid(),),
-    )
-    try:
-        yield from workers(map(delayed(work), batches))
-    except BrokenExecutor:
-        raise GlycoError(
-            "a worker process was killed, perhaps for lack of memory; run again to resume, "
-            "with LOKY_MAX_CPU_COUNT set to fewer cores if it recurs"
-        ) from None
+    others = set(multiprocessing.active_children())
+    with ProcessPoolExecutor(count, _started_context(), _start_worker) as workers:
+        try:
+            results: deque[Future[Done]] = deque(workers.submit(work, batch) for batch in batches)
+            while results:
+                yield results.popleft().result()
+        except BaseException as error:
+            # What they leave unfinished is a draft, as after any kill.
+            for worker in set(multiprocessing.active_children()) - others:
+                worker.kill()
+            if isinstance(error, BrokenExecutor):
+                raise GlycoError(
+                    "a worker process was killed, perhaps for lack of memory; run again to resume, "
+                    "with LOKY_MAX_CPU_COUNT set to fewer cores if it recurs"
+                ) from None
+            raise

@@ -36,13 +36,14 @@ def contract_specs(
 def contract_results(stamp: Stamp) -> Iterator[dg.AssetCheckResult]:
     """Every suite's result, and then the failure of the step if one did not pass."""
     for name, outcomes in stamp.details["contracts"].items():
+        passed = all(outcome["passed"] for outcome in outcomes)
+        # Dagster takes a millisecond to store a table, and a cohort has thousands that pass.
+        listed = "\n".join("- {expectation}: {observed}".format(**one) for one in outcomes)
+        shown = dg.MetadataValue.md(listed or "none") if passed else metadata.table(outcomes)
         yield dg.AssetCheckResult(
             check_name=f"{name}_contract",
-            passed=all(outcome["passed"] for outcome in outcomes),
-            metadata={
-                "rows": stamp.details["rows"][name],
-                "expectations": metadata.table(outcomes),
-            },
+            passed=passed,
+            metadata={"rows": stamp.details["rows"][name], "expectations": shown},
         )
     if stamp.details["refusal"]:
         raise dg.Failure(f"Not published: it {stamp.details['refusal']}", allow_retries=False)

@@ -7,6 +7,7 @@ import dagster as dg
 
 from glyco_pipeline.defs import metadata
 from glyco_pipeline.defs.checks import contract_results, contract_specs
+from glyco_pipeline.defs.event_log import in_bulk
 from glyco_pipeline.defs.history import DATA_VERSION_TAG, partition_versions
 from glyco_pipeline.defs.partitions import PATIENTS, fold_partitions, sync_partitions
 from glyco_pipeline.defs.patient_assets import Results, raw_files
@@ -42,18 +43,19 @@ def cohort_manifest(context: dg.AssetExecutionContext, glyco: dg.ResourceParam[G
     patients = stamp.details["patients"]
     sync_partitions(context.instance, PATIENTS, patients)
     recorded = partition_versions(context.instance, raw_files.key)
-    for patient, files in patients.items():
-        key, version = partition_key(patient), fingerprint(files)
-        if recorded.get(key) != version:
-            listed = metadata.table([{"file": name, "sha256": files[name]} for name in files])
-            context.log_event(
-                dg.AssetMaterialization(
-                    raw_files.key,
-                    partition=key,
-                    metadata={"files": listed},
-                    tags={DATA_VERSION_TAG: version},
+    with in_bulk(context.instance):
+        for patient, files in patients.items():
+            key, version = partition_key(patient), fingerprint(files)
+            if recorded.get(key) != version:
+                listed = metadata.table([{"file": name, "sha256": files[name]} for name in files])
+                context.log_event(
+                    dg.AssetMaterialization(
+                        raw_files.key,
+                        partition=key,
+                        metadata={"files": listed},
+                        tags={DATA_VERSION_TAG: version},
+                    )
                 )
-            )
     counts = {"patients": len(patients), "files": len(stamp.details["files"])}
     yield metadata.result(stamp, folder, {"raw": dg.MetadataValue.path(project.raw), **counts})
     set_aside = [

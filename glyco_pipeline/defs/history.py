@@ -107,20 +107,25 @@ def last_materialization(
     return 0, None
 
 
-def partition_versions(instance: dg.DagsterInstance, key: dg.AssetKey) -> dict[str, str]:
+def partition_versions(
+    instance: dg.DagsterInstance, key: dg.AssetKey, only: set[str] | None = None
+) -> dict[str, str]:
     """The data version of each partition that was materialized."""
     tags = instance.event_log_storage.get_latest_tags_by_partition(
-        key, dg.DagsterEventType.ASSET_MATERIALIZATION, [DATA_VERSION_TAG]
+        key,
+        dg.DagsterEventType.ASSET_MATERIALIZATION,
+        [DATA_VERSION_TAG],
+        sorted(only) if only else None,
     )
     return {partition: found[DATA_VERSION_TAG] for partition, found in tags.items()}
 
 
 def partition_positions(
-    instance: dg.DagsterInstance, key: dg.AssetKey, only: str | None = None
+    instance: dg.DagsterInstance, key: dg.AssetKey, only: set[str]
 ) -> Mapping[str, int]:
     """The place in the event log of each partition's last materialization."""
     return instance.get_latest_storage_id_by_partition(
-        key, dg.DagsterEventType.ASSET_MATERIALIZATION, {only} if only else None
+        key, dg.DagsterEventType.ASSET_MATERIALIZATION, only
     )
 
 

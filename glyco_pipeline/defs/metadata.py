@@ -3,6 +3,7 @@
 import base64
 import io
 from collections.abc import Callable
+from functools import lru_cache
 from pathlib import Path
 from typing import Any
 
@@ -28,6 +29,11 @@ def _cell(value: Any) -> str:
     return "" if pd.isna(value) else f"{value:.6g}" if isinstance(value, float) else str(value)
 
 
+@lru_cache(maxsize=64)
+def _schema_of(names: tuple[str, ...]) -> dg.TableSchema:
+    return dg.TableSchema([dg.TableColumn(name) for name in names])
+
+
 def table(rows: pd.DataFrame | list[dict[str, Any]]) -> dg.MetadataValue:
     shown = rows[:MOST_ROWS]
     records = shown.to_dict("records") if isinstance(shown, pd.DataFrame) else shown
@@ -35,7 +41,7 @@ def table(rows: pd.DataFrame | list[dict[str, Any]]) -> dg.MetadataValue:
         return dg.MetadataValue.text("none")
     return dg.MetadataValue.table(
         [dg.TableRecord({name: _cell(row.get(name)) for name in names}) for row in records],
-        dg.TableSchema([dg.TableColumn(name) for name in names]),
+        _schema_of(tuple(names)),
     )
 
 

@@ -1,13 +1,15 @@
 """Report an asset's partitions from an op, with all that a run of the asset itself would record."""
 
 import time
-from collections.abc import Iterable
+from collections.abc import Iterable, Mapping
+from typing import Any
 
 import dagster as dg
 from dagster._core.definitions.asset_checks.asset_check_evaluation import (
     AssetCheckEvaluationTargetMaterializationData as CheckTarget,
 )
 
+from glyco_pipeline.defs.event_log import all_or_nothing, in_bulk
 from glyco_pipeline.defs.history import (
     DATA_VERSION_TAG,
     last_materialization,
@@ -15,62 +17,56 @@ from glyco_pipeline.defs.history import (
     partition_versions,
 )
 
+Made = tuple[dg.MaterializeResult, Iterable[dg.AssetCheckResult]]
 _Record = tuple[int, str | None]  # a place in the event log, and a data version
 
 
 class PartitionRecorder:
     def __init__(self, context: dg.OpExecutionContext) -> None:
         self.context, self.instance = context, context.instance
-        self._records: dict[dg.AssetKey, dict[str | None, _Record]] = {}
+        self.run_id = context.run.run_id
 
-    def _records_of(self, key: dg.AssetKey) -> dict[str | None, _Record]:
-        """By partition. An asset without any has its record under None."""
-        if key not in self._records:
-            versions = partition_versions(self.instance, key)
-            self._records[key] = {
-                partition: (position, versions.get(partition))
-                for partition, position in partition_positions(self.instance, key).items()
-            } or {None: last_materialization(self.instance, key)}
-        return self._records[key]
+    def _records_of(self, key: dg.AssetKey, partitions: set[str]) -> dict[str, _Record]:
+        positions = partition_positions(self.instance, key, partitions)
+        if not positions:  # it has no partitions, and its one record holds for all
+            return dict.fromkeys(partitions, last_materialization(self.instance, key))
+        versions = partition_versions(self.instance, key, partitions)
+        return {name: (positions.get(name, 0), versions.get(name)) for name in partitions}
 
-    def _provenance(self, asset: dg.AssetsDefinition, partition: str) -> dict[str, str]:
-        """What the UI compares with the inputs' present versions to call a partition stale."""
-        tags = {"dagster/code_version": self.context.run.run_id}
-        for key in asset.dependency_keys:
-            records = self._records_of(key)
-            position, version = records.get(partition) or records.get(None) or (0, None)
-            tags[f"dagster/input_data_version/{key.to_user_string()}"] = version or "INITIAL"
-            tags[f"dagster/input_event_pointer/{key.to_user_string()}"] = str(position or "NULL")
-        return tags
+    def _tags(self, asset: dg.AssetsDefinition, made: Mapping[str, Made]) -> dict[str, Any]:
+        """With the inputs' versions, which the UI compares with the present ones."""
+        inputs = {key: self._records_of(key, set(made)) for key in asset.dependency_keys}
+        by_partition = {}
+        for partition, (result, _) in made.items():
+            assert result.data_version
+            by_partition[partition] = tags = {
+                DATA_VERSION_TAG: result.data_version.value,
+                "dagster/data_version_is_user_provided": "true",
+                "dagster/code_version": self.run_id,
+            }
+            for key, records in inputs.items():
+                (position, version), name = records[partition], key.to_user_string()
+                tags[f"dagster/input_data_version/{name}"] = version or "INITIAL"
+                tags[f"dagster/input_event_pointer/{name}"] = str(position or "NULL")
+        return by_partition
 
-    def record(
-        self,
-        asset: dg.AssetsDefinition,
-        partition: str,
-        result: dg.MaterializeResult,
-        checks: Iterable[dg.AssetCheckResult],
-    ) -> None:
-        assert result.data_version
-        key, version = asset.key, result.data_version.value
-        tags = {DATA_VERSION_TAG: version, "dagster/data_version_is_user_provided": "true"}
-        tags |= self._provenance(asset, partition)
-        self.context.log_event(
-            dg.AssetMaterialization(key, None, result.metadata, partition, tags=tags)
-        )
-        position = partition_positions(self.instance, key, partition)[partition]
-        self._records_of(key)[partition] = position, version
-        target = CheckTarget(
-            storage_id=position, run_id=self.context.run.run_id, timestamp=time.time()
-        )
-        for check in checks:
-            self.context.log_event(
-                dg.AssetCheckEvaluation(
-                    asset_key=key,
-                    check_name=str(check.check_name),
-                    passed=check.passed,
-                    metadata=check.metadata,
-                    target_materialization_data=target,
-                    blocking=False,
-                    partition=partition,
-                )
-            )
+    def record(self, asset: dg.AssetsDefinition, made: Mapping[str, Made]) -> None:
+        """`made` is by partition."""
+        if not made:
+            return
+        key, log_event = asset.key, self.context.log_event
+        with all_or_nothing(self.instance):
+            with in_bulk(self.instance):
+                for partition, tags in self._tags(asset, made).items():
+                    shown = made[partition][0].metadata
+                    log_event(dg.AssetMaterialization(key, None, shown, partition, tags=tags))
+            with in_bulk(self.instance):
+                for partition, at in partition_positions(self.instance, key, set(made)).items():
+                    target = CheckTarget(storage_id=at, run_id=self.run_id, timestamp=time.time())
+                    for check in made[partition][1]:
+                        evaluation = dg.AssetCheckEvaluation(
+                            *(key, str(check.check_name), check.passed, check.metadata, target),
+                            blocking=False,
+                            partition=partition,
+                        )
+                        log_event(evaluation)

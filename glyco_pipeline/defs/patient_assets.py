@@ -1,5 +1,6 @@
 """The assets with a partition for each patient, and the jobs that make many of those at once."""
 
+import logging
 from collections.abc import Iterator, Sequence
 from pathlib import Path
 from typing import Any
@@ -10,7 +11,7 @@ from pydantic import Field
 from glyco_pipeline.defs import metadata
 from glyco_pipeline.defs.checks import contract_results, contract_specs
 from glyco_pipeline.defs.history import partition_versions
-from glyco_pipeline.defs.partition_records import PartitionRecorder
+from glyco_pipeline.defs.partition_records import Made, PartitionRecorder
 from glyco_pipeline.defs.partitions import PATIENTS, name_of
 from glyco_pipeline.defs.progress import count_as_done
 from glyco_pipeline.defs.resources import Glyco
@@ -32,6 +33,7 @@ PATIENT_JOBS = {
     "make_physiology": (("physiology",), "make_physiology_in_batches"),
 }
 BATCH_OP = "patients"
+log = logging.getLogger(__name__)
 
 raw_files = dg.AssetSpec(
     "raw_files",
@@ -45,16 +47,18 @@ raw_files = dg.AssetSpec(
 
 def _result(stamp: Stamp, folder: Path) -> dg.MaterializeResult:
     rows = stamp.details["rows"]
-    table = {"recording": "glucose", "prepared": "periods"}.get(stamp.kind, stamp.kind)
-    preview = metadata.table(first_rows(folder, table, metadata.PREVIEW_ROWS))
-    described: dict[str, Any] = {"dagster/row_count": rows[table], "preview": preview}
+    table = "glucose" if stamp.kind == "recording" else stamp.kind
+    if stamp.kind == "prepared":
+        periods = read_arrow(folder, "periods")
+        dropped = periods.filter(~periods["is_kept"].to_numpy())
+        shown = {"preview": periods[: metadata.PREVIEW_ROWS], "dropped_periods": dropped}
+        described = rows | {name: metadata.table(some.to_pylist()) for name, some in shown.items()}
+    else:
+        preview = metadata.table(first_rows(folder, table, metadata.PREVIEW_ROWS))
+        described = {"dagster/row_count": rows[table], "preview": preview}
     if stamp.kind == "recording":
         warnings = [{"warning": warning} for warning in stamp.details["summary"]["warnings"]]
         described |= {"rows": metadata.table([rows]), "warnings": metadata.table(warnings)}
-    elif stamp.kind == "prepared":
-        periods = read_arrow(folder, table)
-        dropped = periods.filter(~periods["is_kept"].to_numpy()).to_pylist()
-        described = {**rows, "preview": preview, "dropped_periods": metadata.table(dropped)}
     return metadata.result(stamp, folder, described)
 
 
@@ -145,6 +149,15 @@ def unrecorded(
     return [patient for patient in patients if not is_settled(patient)]
 
 
+def _made(project: Project, asset: str, patient: str) -> Made | None:
+    """None if they failed a contract. The driver then launches the asset itself, to fail."""
+    step = PATIENT_STEPS[asset](project, patient)
+    if (stamp := step.require()).details["refusal"]:
+        log.info("The %s %s", step.label, stamp.details["refusal"])
+        return None
+    return _result(stamp, step.folder), contract_results(stamp)
+
+
 class BatchConfig(dg.Config):
     patients: list[str] = Field(default=[], description="Empty means all who need it.")
 
@@ -164,15 +177,15 @@ def _batch_job(name: str, assets: Sequence[str]) -> dg.JobDefinition:
         if strangers := [patient for patient in config.patients if patient not in known]:
             raise OutOfDate(f"patient {strangers[0]} is not part of the cohort")
         patients = config.patients or unrecorded(context.instance, project, assets, list(known))
-        for patient in make_patients(project, assets, patients, context.run.run_id):
+        for batch in make_patients(project, assets, patients, context.run.run_id):
+            sound = batch
             for asset in assets:
-                step = PATIENT_STEPS[asset](project, patient)
-                if (stamp := step.require()).details["refusal"]:
-                    context.log.warning("Patient %s %s", patient, stamp.details["refusal"])
-                    break
-                result, checks = _result(stamp, step.folder), contract_results(stamp)
-                recorder.record(ASSETS[asset], partition_key(patient), result, checks)
-            count_as_done(patient)
+                made = {patient: _made(project, asset, patient) for patient in sound}
+                published = {partition_key(name): own for name, own in made.items() if own}
+                recorder.record(ASSETS[asset], published)
+                sound = [patient for patient in sound if made[patient]]
+            for patient in batch:
+                count_as_done(patient)
         return dg.Output(None, metadata={"patients": len(patients)})
 
     @dg.job(name=name, description="Internal: a stage that run_pipeline launches.")

@@ -8,6 +8,7 @@ from glyco_pipeline.prepare.missingness import judge_periods
 from glyco_pipeline.prepare.sleep import split_periods
 from glyco_pipeline.prepare.windows import build_windows
 from glyco_pipeline.settings.sections import Preparation
+from glyco_pipeline.store.text_columns import constant_text
 
 PREPARED_TABLES = ("slots", "periods", "windows")
 
@@ -47,5 +48,5 @@ def prepare_patient(
     slots = build_slots(observed, periods, settings)
     tables = {"slots": slots, "periods": periods, "windows": build_windows(slots, settings)}
     for table in tables.values():
-        table.insert(0, "patient_id", patient_id)
+        table.insert(0, "patient_id", constant_text(patient_id, len(table)))
     return tables

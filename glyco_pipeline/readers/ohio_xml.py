@@ -1,10 +1,6 @@
 """The OhioT1DM XML layout: <patient> holds sections, and sections hold <event> rows."""
 
 import re
-from collections.abc import Iterable
-from itertools import chain, repeat
-from typing import NamedTuple, NoReturn
-from xml.parsers import expat
 
 import numpy as np
 import pandas as pd
@@ -16,7 +12,9 @@ from glyco_pipeline.readers.recording import Format, Recording
 from glyco_pipeline.readers.rows import Streams, events, readings, spans
 from glyco_pipeline.readers.source import Source
 from glyco_pipeline.readers.times import with_times
-from glyco_pipeline.readers.values import MG_DL, as_text_column, constant_text, in_mg_dl, numbers
+from glyco_pipeline.readers.values import MG_DL, in_mg_dl, numbers
+from glyco_pipeline.readers.xml_events import Events, read_events
+from glyco_pipeline.store.text_columns import as_text_column, constant_text
 
 _SECTIONS = (
     *("glucose_level", "finger_stick", "basal", "temp_basal", "bolus", "meal"),
@@ -32,14 +30,6 @@ _ATTRIBUTES = {
 }
 _PLACEHOLDER_WEIGHT_KG = 99
 
-Attributes = dict[str, str]
-
-
-class _Section(NamedTuple):
-    name: str
-    events: list[Attributes]
-    lines: list[int]
-
 
 def _recognise(source: Source) -> bool | None:
     """Any other markup is parsed too, for a precise refusal, unless it is an image or a README."""
@@ -48,74 +38,28 @@ def _recognise(source: Source) -> bool | None:
     return "<patient" in source.start.lower() or not is_companion(source) or None
 
 
-def _elements(source: Source) -> tuple[Attributes, list[_Section]]:
-    # The text is already decoded, so the declared encoding no longer applies.
-    parser = expat.ParserCreate("utf-8")
-    text = source.text.lstrip()
-    skipped_lines = source.text.count("\n", 0, len(source.text) - len(text))
-    root: Attributes = {}
-    sections: list[_Section] = []
-    section: _Section | None = None
-    opened, closed = 0, list[str]()
-
-    def refuse(cause: str) -> NoReturn:
-        raise source.refusal(cause, parser.CurrentLineNumber + skipped_lines)
-
-    def start(tag: str, attributes: Attributes) -> None:
-        """Runs for every element, so it does as little as it can."""
-        nonlocal opened, section
-        opened += 1
-        depth = opened - len(closed)
-        if depth == 3:
-            if section is not None and (tag == "event" or tag.lower() == "event"):
-                section.events.append(attributes)
-                section.lines.append(parser.CurrentLineNumber + skipped_lines)
-        elif depth == 2:
-            section = _Section(tag.lower(), [], []) if tag.lower() in _SECTIONS else None
-            sections.extend([section] if section else [])
-        elif depth == 1:
-            if tag.lower() != "patient":
-                refuse(f"not a CGM recording: the root element is <{tag[:40]}>, not <patient>")
-            root.update({name.lower(): value.strip() for name, value in attributes.items()})
-            if not root.get("id"):
-                refuse("<patient> has no id")
-
-    parser.StartElementHandler = start
-    parser.EndElementHandler = closed.append
-    parser.EntityDeclHandler = lambda *_: refuse("entity declarations are not accepted")
-    # Defaults declared for attributes are copied to every element, as entities are.
-    parser.AttlistDeclHandler = lambda *_: refuse("attribute declarations are not accepted")
-    try:
-        parser.Parse(text.encode(errors="replace"), True)
-    except expat.ExpatError as error:
-        cause = f"broken or truncated XML: {expat.ErrorString(error.code)}"
-        raise source.refusal(cause, error.lineno + skipped_lines) from None
-    finally:
-        # These refer back to the parser, and the cycle would keep every file's rows in memory.
-        parser.StartElementHandler = parser.EntityDeclHandler = parser.AttlistDeclHandler = None
-    return root, [section for section in sections if section.events]
-
-
-def _text_rows(sections: list[_Section]) -> pd.DataFrame:
+def _text_rows(found: list[Events]) -> pd.DataFrame:
     """A row for each event, with its section's place in `_SECTIONS`."""
-    parts: dict[str, list[pa.Array]] = {column: [] for column in (*_ATTRIBUTES.values(), "fault")}
-    for section in sections:
-        found: dict[str, Iterable[str]] = {}
-        for name in dict.fromkeys(chain.from_iterable(section.events)):
-            if column := _ATTRIBUTES.get(name.lower()):
-                otherwise = found.get(column, repeat(""))
-                found[column] = list(map(dict.get, section.events, repeat(name), otherwise))
-        blank = pa.repeat(pa.scalar("", pa.large_string()), len(section.events))
-        for column, cells in parts.items():
-            given = pa.array(found[column], blank.type) if column in found else None
-            cells.append(blank if given is None else pc.utf8_trim_whitespace(given))
-    text = {column: as_text_column(pa.concat_arrays(cells)) for column, cells in parts.items()}
-    places = [_SECTIONS.index(section.name) for section in sections]
-    origin = {
-        "section": np.repeat(places, [len(section.events) for section in sections]),
-        "source_line": np.concatenate([section.lines for section in sections]),
+    counts = [len(some.lines) for some in found]
+    blank = pa.repeat(pa.scalar("", pa.large_string()), sum(counts))
+    parts: dict[str, list[pa.Array]] = {column: [] for column in _ATTRIBUTES.values()}
+    for some, count in zip(found, counts, strict=True):
+        given = dict.fromkeys(parts, blank[:count])
+        for name, cells in some.cells.items():
+            column = _ATTRIBUTES[name.lower()]
+            given[column] = pc.coalesce(cells, given[column]) if cells.null_count else cells
+        for column, cells in given.items():
+            parts[column].append(cells)
+    text = {
+        column: as_text_column(pc.utf8_trim_whitespace(pa.concat_arrays(cells)))
+        for column, cells in parts.items()
     }
-    return pd.DataFrame(text | origin, copy=False)
+    about = {
+        "section": np.repeat([_SECTIONS.index(some.section) for some in found], counts),
+        "source_line": np.concatenate([some.lines for some in found]),
+        "fault": as_text_column(blank),
+    }
+    return pd.DataFrame(text | about, copy=False)
 
 
 def _with_both_times(source: Source, rows: pd.DataFrame) -> pd.DataFrame:
@@ -159,9 +103,9 @@ def _streams(source: Source, rows: pd.DataFrame) -> Streams:
 
 
 def read(source: Source, _: bool) -> list[Recording]:
-    root, sections = _elements(source)
+    root, found = read_events(source, _SECTIONS, _ATTRIBUTES)
     weight = numbers(pd.Series([root.get("weight", "")], dtype="str")).iloc[0]
-    tables = _streams(source, _with_both_times(source, _text_rows(sections))) if sections else {}
+    tables = _streams(source, _with_both_times(source, _text_rows(found))) if found else {}
     is_real_weight = 0 < weight < 500 and weight != _PLACEHOLDER_WEIGHT_KG
     return [
         Recording(

@@ -12,7 +12,8 @@ import pyarrow.parquet as pq
 from glyco_pipeline.readers.sheets import Header
 from glyco_pipeline.readers.source import Source
 from glyco_pipeline.readers.times import READABLE_TIMES, with_times
-from glyco_pipeline.readers.values import amounts, as_text_column
+from glyco_pipeline.readers.values import amounts
+from glyco_pipeline.store.text_columns import as_text_column
 
 Places = dict[str, int | None]
 Conversion = Callable[[str, pa.ChunkedArray], pd.Series]  # given a column's role and its cells

@@ -11,9 +11,9 @@ import pandas as pd
 
 from glyco_pipeline.readers.clock_changes import SET_BACK, is_second_pass
 from glyco_pipeline.readers.recording import PENDING, RECORDING_TABLES, STREAMS, Recording
-from glyco_pipeline.readers.values import constant_text
 from glyco_pipeline.store import contracts
 from glyco_pipeline.store.contracts import Columns
+from glyco_pipeline.store.text_columns import constant_text
 
 # A mistyped end would otherwise spread one event over years.
 LONGEST_DAYS = {"boluses": 1, "temp_basal": 30, "sleep": 30}

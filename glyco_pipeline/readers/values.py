@@ -1,7 +1,6 @@
 """Numbers and glucose values as people and devices write them."""
 
 from collections.abc import Callable
-from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -19,7 +18,6 @@ _LOW = r"lo|low|niedrig|tief|baj[oa]|bas|basse|bass[oa]|laag|baix[oa]|låg|lågt
 _HIGH = r"hi|high|hoch|alt[oa]|haute?|[ée]lev[ée]e?|hoog|hög|högt|høy|høj|above range"
 _UNIT_SUFFIX = r" ?(mg ?/ ?dl|mmol(/l)?|u/hr?|units?|iu|ie|u|grams?|g)$"
 _NUMBER = r"[-+]?([0-9]+\.?[0-9]*|\.[0-9]+)(e[-+]?[0-9]{1,3})?"
-_TEXT = pd.StringDtype("pyarrow", np.nan)
 _PLAIN_OR_BLANK = r"^([0-9]{1,15}(\.[0-9]{1,20})?)?$"
 # The median of a person's glucose lies in these ranges. Where they overlap, values cannot tell.
 _MEDIANS = {MG_DL: (20, 600), MMOL_L: (2, 35)}
@@ -31,15 +29,6 @@ def fold(text: pd.Series) -> pd.Series:
         text = text.str.normalize("NFKC").str.replace("\u2212", "-")
         text = text.str.replace("[\u200b\u200e\u200f\ufeff]", "", regex=True)
     return text.str.lower().str.replace(r"\s\s+|[\t\n]", " ", regex=True).str.strip(" '")
-
-
-def as_text_column(cells: pa.Array) -> Any:
-    return pd.arrays.ArrowStringArray(cells, dtype=_TEXT)
-
-
-def constant_text(text: str, rows: int) -> Any:
-    """A column of one text, without a Python object for each row."""
-    return as_text_column(pa.repeat(pa.scalar(text, pa.large_string()), rows))
 
 
 def to_float(text: pd.Series, pattern: str) -> pd.Series:

@@ -63,7 +63,7 @@ class Settings(Section):
 _study_sections: dict[str, Any] = {
     name: (study.settings, study.settings()) for name, study in STUDIES.items()
 }
-AllSettings: type[Settings] = create_model("Settings", __base__=Settings, **_study_sections)
+AllSettings: type[Settings] = create_model("AllSettings", __base__=Settings, **_study_sections)
 
 
 def parse_settings(*layers: dict[str, Any], source: str = "settings") -> Settings:

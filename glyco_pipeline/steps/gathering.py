@@ -1,5 +1,6 @@
 """Put patients' tables into a warehouse: everybody's, or the new ones' into a copy of the last."""
 
+import glob
 import shutil
 from collections.abc import Iterator
 from concurrent.futures import ThreadPoolExecutor
@@ -26,9 +27,9 @@ from glyco_pipeline.store.warehouse import DATABASE
 
 Versions = dict[str, list[str | None]]  # of each patient's recording and prepared tables
 
-_STAGES = {"recording": RECORDING_TABLES, "prepared": PREPARED_TABLES}
+_STAGES = {"prepared": PREPARED_TABLES, "recording": RECORDING_TABLES}  # the largest first
+_THREADS = 5
 _PRINTS = "fingerprints"
-_BATCH_ROWS = 1_000_000
 _MEMORY = "1500MB"
 # Replaced rows keep their room in the file, so it is built anew when they add up.
 _MOST_REPLACED = 0.25
@@ -56,30 +57,22 @@ def _foundation(home: Home, versions: Versions) -> tuple[dict[str, Any], list[st
     return (stamp.details, outdated) if unaltered_stamp(home.warehouse) else None
 
 
-def _rows_in_batches(folders: list[Path], name: str) -> Iterator[pa.Table]:
-    parts, held = [read_arrow(folders[0], name)], 0
-    for folder in folders[1:]:
-        if require_stamp(folder, name).details["rows"][name]:
-            if (held := held + len(parts[-1])) > _BATCH_ROWS:
-                yield pa.concat_tables(parts)
-                parts, held = [], 0
-            parts.append(read_arrow(folder, name))
-    yield pa.concat_tables(parts)
-
-
 def _replace_rows(
-    connection: duckdb.DuckDBPyConnection, home: Home, outdated: list[str], new: list[str]
+    connection: duckdb.DuckDBPyConnection, name: str, outdated: list[str], folders: list[Path]
 ) -> None:
-    connection.begin()
-    for stage, names in _STAGES.items():
-        folders = [home.patient(patient) / stage for patient in new]
-        for name in names:
-            if outdated:
-                theirs = "patient_id IN (SELECT unnest(?::VARCHAR[]))"
-                connection.execute(f"DELETE FROM {name} WHERE {theirs}", [outdated])
-            for rows in _rows_in_batches(folders, name) if folders else ():
-                warehouse.append(connection, name, rows)
-    connection.commit()
+    # DuckDB takes each path for a pattern, and a folder called a=b for a column.
+    paths = {folder: glob.escape(str(folder / f"{name}.parquet")) for folder in folders}
+    filled = [paths[at] for at in folders if require_stamp(at, name).details["rows"][name]]
+    table, rows = f"warehouse.{name}", "FROM read_parquet(?, hive_partitioning = false)"
+    with connection.cursor() as cursor:
+        if outdated:
+            theirs = "patient_id IN (SELECT unnest(?::VARCHAR[]))"
+            cursor.execute(f"DELETE FROM {table} WHERE {theirs}", [outdated])
+        if folders:
+            first = paths[folders[0]]
+            cursor.execute(f"CREATE TABLE IF NOT EXISTS {table} AS {rows} LIMIT 0", [first])
+        if filled:
+            cursor.execute(f"INSERT INTO {table} {rows}", [filled])
 
 
 def _read_trace(home: Home, patient: str) -> Trace:
@@ -105,14 +98,27 @@ def gathering(
         stored = read_arrow(home.warehouse, _PRINTS)
         is_outdated = pc.is_in(stored["patient_id"], pa.array(outdated, pa.string()))
         kept_prints.append(stored.filter(pc.invert(is_outdated)))
-    with (
-        warehouse.connect(draft / DATABASE, read_only=False) as connection,
-        ThreadPoolExecutor(1) as meanwhile,
-    ):
+    with warehouse.connect(draft / DATABASE, read_only=False) as connection:
         connection.execute("SET memory_limit = ?", [_MEMORY])
         connection.execute("SET temp_directory = ?", [str(draft / "spill")])
-        new_prints = meanwhile.submit(fingerprints, map(read_trace, new))
-        _replace_rows(connection, home, outdated, new)
+        # A thread for each table: keeping one table's rows in order on several is twice the work.
+        connection.execute("SET threads = 1")
+        with ThreadPoolExecutor(_THREADS) as threads:
+            new_prints = threads.submit(fingerprints, map(read_trace, new))
+            loads = [
+                threads.submit(
+                    _replace_rows,
+                    connection,
+                    name,
+                    outdated,
+                    [home.patient(p) / stage for p in new],
+                )
+                for stage, names in _STAGES.items()
+                for name in names
+            ]
+        for load in loads:
+            load.result()
+        connection.execute("RESET threads")
         prints = pa.concat_tables([*kept_prints, new_prints.result()])
         pq.write_table(prints, draft / f"{_PRINTS}.parquet", use_dictionary=False, compression=None)
         pairs = [

@@ -25,7 +25,7 @@ from glyco_pipeline.store.artifacts import OutOfDate, Sources, Stamp, Step, read
 from glyco_pipeline.store.home import Home
 
 READER_REVISION = 3
-_BATCH_FILES, _BATCH_BYTES = 100, 16 * 2**20  # about a second's work
+_BATCH_FILES, _BATCH_BYTES = 50, 8 * 2**20  # about half a second's work
 log = logging.getLogger(__name__)
 
 

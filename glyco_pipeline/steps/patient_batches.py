@@ -13,7 +13,7 @@ from glyco_pipeline.steps.validation import ensure_together
 
 PATIENT_STEPS = {"recordings": recording_step, "prepared": prepared_step, **EXTRA_STEPS}
 # A batch is held in memory, at about 400 bytes a reading.
-_MOST_PATIENTS, _MOST_READINGS = 64, 1_200_000
+_MOST_PATIENTS, _MOST_READINGS = 50, 1_200_000
 
 
 def patient_batches(project: Project, patients: Sequence[str]) -> list[list[str]]:
@@ -40,8 +40,7 @@ def _make(
 
 def make_patients(
     project: Project, assets: Sequence[str], patients: Sequence[str], run_id: str
-) -> Iterator[str]:
-    """Yields each patient once done. One who fails a contract skips the later of the `assets`."""
+) -> Iterator[list[str]]:
+    """Yields each batch once done. One who fails a contract skips the later of the `assets`."""
     make = partial(_make, project, assets, run_id, parsed_files())
-    for batch in in_processes(make, patient_batches(project, patients)):
-        yield from batch
+    return in_processes(make, patient_batches(project, patients))

@@ -3,6 +3,7 @@
 import hashlib
 from functools import lru_cache
 from pathlib import Path
+from typing import Any
 
 import pandas as pd
 
@@ -57,14 +58,22 @@ def _read_patient(project: Project, patient: str, files: dict[str, str]) -> Reco
     return merge_patient(parts, project.settings.reading)
 
 
+def _quick_to_hash(column: pd.Series) -> Any:
+    """Text hashes alike as categories, and without an object for each cell."""
+    if len(column) < 1000 or column.dtype != "str":
+        return column.array
+    return pd.Categorical.from_codes(*column.array.factorize(), validate=False)
+
+
 def _content_version(recording: Recording) -> str:
     """Blind to file names, so that moving a file retrains nothing."""
     digest = hashlib.sha256(repr(recording.weight_kg).encode())
     for name in STREAMS:
         digest.update(name.encode())
         if len(rows := recording.tables[name]):
-            values = rows.drop(columns=["source_file", "source_line"])
-            digest.update(pd.util.hash_pandas_object(values, index=False).to_numpy().tobytes())
+            values = {c: _quick_to_hash(v) for c, v in rows.items() if not c.startswith("source_")}
+            hashes = pd.util.hash_pandas_object(pd.DataFrame(values, copy=False), index=False)
+            digest.update(hashes.to_numpy().tobytes())
     return digest.hexdigest()
 
 
@@ -108,7 +117,8 @@ def prepared_step(project: Project, patient: str) -> Step:
     preparation = project.settings.preparation
 
     def work_out() -> Unvalidated:
-        glucose, sleep = (read_frame(source.folder, name) for name in ("glucose", "sleep"))
+        glucose = read_frame(source.folder, "glucose", ["time", "glucose_mg_dl"])
+        sleep = read_frame(source.folder, "sleep", ["start_time", "end_time", "source"])
         tables = prepare_patient(patient, glucose, sleep, preparation)
         dropped = int((~tables["periods"]["is_kept"]).sum())
         return Unvalidated(tables, {"periods_dropped": dropped})

@@ -2,10 +2,11 @@
 
 import hashlib
 import json
+import os
 import shutil
 from collections.abc import Callable
 from contextlib import suppress
-from dataclasses import asdict, dataclass, field
+from dataclasses import dataclass, field
 from datetime import UTC, datetime
 from functools import cache, cached_property, lru_cache
 from pathlib import Path
@@ -51,7 +52,7 @@ class Stamp:
     details: dict[str, Any]
 
 
-@lru_cache(maxsize=8192)
+@lru_cache(maxsize=65_536)
 def _parse_stamp(path: Path, *identity: int) -> Stamp:
     return Stamp(**json.loads(path.read_bytes()))
 
@@ -65,9 +66,9 @@ def read_stamp(folder: Path) -> Stamp | None:
 
 
 def is_whole(folder: Path, stamp: Stamp) -> bool:
-    try:
+    try:  # without pathlib, as planning a large cohort asks this of tens of thousands of files
         return all(
-            (folder / name).stat().st_size == output["bytes"]
+            os.stat(f"{folder}/{name}").st_size == output["bytes"]  # noqa: PTH116
             for name, output in stamp.outputs.items()
         )
     except FileNotFoundError:
@@ -133,7 +134,7 @@ def ensure(home: Home, plan: Callable[[], Step], run_id: str) -> tuple[Stamp, bo
                 stamp = _stamp(step, step.build(draft), draft, run_id)
                 # If an input was replaced meanwhile, the stamp would not tell the truth.
                 if plan().version == step.version:
-                    atomic.write_json(draft / STAMP, asdict(stamp))
+                    (draft / STAMP).write_bytes(atomic.as_json(vars(stamp)).encode())
                     atomic.replace_folder(draft, step.folder)
                     return stamp, True
             finally:

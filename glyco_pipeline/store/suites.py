@@ -45,6 +45,10 @@ class Outcome:
         return f"{self.table}: expected {self.expectation}; found {self.observed}"
 
 
+def load_library() -> None:
+    _validator()
+
+
 @cache
 def _validator() -> Any:
     # Read when the library is imported and when a context is made: nothing may phone home.

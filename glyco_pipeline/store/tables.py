@@ -1,5 +1,6 @@
 """Parquet and CSV files."""
 
+from functools import cache
 from pathlib import Path
 from typing import Any
 
@@ -10,14 +11,26 @@ import pyarrow.parquet as pq
 from glyco_pipeline.store import contracts
 
 
+@cache
+def _without_rows(name: str, columns: tuple[str, ...]) -> bytes:
+    """Most recordings lack several streams."""
+    file = pa.BufferOutputStream()
+    pq.write_table(contracts.to_arrow(name, pd.DataFrame(columns=list(columns))), file)
+    return file.getvalue().to_pybytes()
+
+
 def write_table(folder: Path, name: str, frame: pd.DataFrame) -> None:
     """A table that has a contract, with the contract's types."""
+    path = folder / f"{name}.parquet"
+    if frame.empty:
+        path.write_bytes(_without_rows(name, tuple(frame.columns)))
+        return
     rows = contracts.to_arrow(name, frame)
     # Stored as steps, these take a third of the room and half the time.
     rising = [column for column in rows.column_names if column.endswith(("time", "source_line"))]
     pq.write_table(
         rows,
-        folder / f"{name}.parquet",
+        path,
         compression="zstd",
         use_dictionary=[column for column in rows.column_names if column not in rising],
         column_encoding=dict.fromkeys(rising, "DELTA_BINARY_PACKED"),
@@ -37,8 +50,8 @@ def first_rows(folder: Path, name: str, count: int) -> list[dict[str, Any]]:
     return first.to_pylist() if first else []
 
 
-def read_frame(folder: Path, name: str) -> pd.DataFrame:
-    return read_arrow(folder, name).to_pandas()
+def read_frame(folder: Path, name: str, columns: list[str] | None = None) -> pd.DataFrame:
+    return read_arrow(folder, name, columns).to_pandas(use_threads=False)
 
 
 def write_frame(folder: Path, name: str, frame: pd.DataFrame) -> None:

@@ -31,8 +31,7 @@ def contents(site):
     ("sizes", "expected"),
     [([1, 1, 1], [3]), ([1] * 9, [3, 3, 3]), ([1] * 8, [4, 4]), ([1, 200, 1], [1, 1, 1])],
 )
-def test_batches_keep_their_limits_and_share_the_cores(monkeypatch, sizes, expected):
-    monkeypatch.setattr(processes, "cpu_count", lambda: 2)
+def test_batches_keep_their_limits(sizes, expected):
     batches = processes.in_batches(dict(enumerate(sizes)), most_items=4, most_size=100)
     assert list(map(len, batches)) == expected
     assert [item for batch in batches for item in batch] == list(range(len(sizes)))

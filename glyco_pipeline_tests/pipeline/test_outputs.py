@@ -153,11 +153,9 @@ def test_dagster_holds_checks_partitions_and_highlights(site):
             True,
             0,
         )
-        observed = [record.data["observed"] for record in contract.metadata["expectations"].records]
-        assert (
-            str(site.query("SELECT count(*) FROM glucose WHERE patient_id = 'sim-03'")[0][0])
-            in observed
-        )
+        ((count,),) = site.query("SELECT count(*) FROM glucose WHERE patient_id = 'sim-03'")
+        observed = contract.metadata["expectations"].value
+        assert f"table row count to be between (min_value=1): {count}\n" in observed
         for partitions in ("patients", "day_night_folds"):
             assert instance.get_dynamic_partitions(partitions) == ["sim-01", "sim-02", "sim-03"]
         event = instance.get_latest_materialization_event(dg.AssetKey(["day_night", "report"]))
