@@ -16,9 +16,10 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from glyco_pipeline.prepare.overlap import shared_traces
-from glyco_pipeline.readers.files import read_folder
+from glyco_pipeline.prepare.overlap import fingerprints, shared_traces, trace_of
+from glyco_pipeline.readers.folders import read_folder
 from glyco_pipeline.readers.options import Reading
+from glyco_pipeline.store.warehouse import connect
 
 USUAL_READINGS = 8 * 7 * 288
 USUAL_PATIENTS, READINGS_A_PATIENT = 120, 14 * 288
@@ -88,14 +89,16 @@ def read_case(path: Path, count: int) -> tuple[float, float]:
 
 
 def overlap_case(patients: int) -> tuple[float, float]:
-    """The last patient is a copy of the first; the cost includes holding the table."""
+    """The last patient is a copy of the first; the cost includes holding the traces."""
 
     def work() -> None:
-        glucose = pd.concat(
-            trace(READINGS_A_PATIENT, n % (patients - 1)).assign(patient_id=str(n))
+        traces = {
+            str(n): trace_of(str(n), trace(READINGS_A_PATIENT, n % (patients - 1)))
             for n in range(patients)
-        )
-        assert len(shared_traces([glucose])) == 1
+        }
+        with connect(None) as connection:
+            prints = fingerprints(traces.values())
+            assert len(shared_traces(connection, prints, traces, traces.__getitem__)) == 1
 
     return cost(work)
 

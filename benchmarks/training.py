@@ -29,7 +29,7 @@ from glyco_pipeline.models.scaling import fit_scaler
 from glyco_pipeline.physiology.demo_cohort import write_cohort
 from glyco_pipeline.prepare.patient import prepare_patient
 from glyco_pipeline.prepare.windows import input_columns, label_columns
-from glyco_pipeline.readers.files import read_folder
+from glyco_pipeline.readers.folders import read_folder
 from glyco_pipeline.settings.loading import parse_settings
 
 SETTINGS = parse_settings()

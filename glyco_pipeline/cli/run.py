@@ -10,7 +10,7 @@ from typing import TYPE_CHECKING, Any
 import click
 
 from glyco_pipeline.cli import options
-from glyco_pipeline.errors import InputError
+from glyco_pipeline.errors import InputError, UnreadableFile
 from glyco_pipeline.store.home import Home
 
 if TYPE_CHECKING:
@@ -211,7 +211,7 @@ def demo(
 @options.config
 def inspect(path: Path, as_json: bool, config: Path | None) -> None:
     """Say what a file or folder holds. Writes nothing."""
-    from glyco_pipeline.readers.files import read_folder
+    from glyco_pipeline.readers.folders import each_recording
     from glyco_pipeline.readers.options import Reading
     from glyco_pipeline.readers.summary import summarize
 
@@ -220,8 +220,9 @@ def inspect(path: Path, as_json: bool, config: Path | None) -> None:
         from glyco_pipeline.settings.loading import parse_settings, read_config
 
         reading = parse_settings(read_config(config)).reading
-    recordings, set_aside = read_folder(path, reading)
-    summaries = [summarize(recording) for recording in recordings]
+    set_aside: list[UnreadableFile] = []
+    described = map(summarize, each_recording(path, reading, set_aside))
+    summaries = sorted(described, key=lambda summary: summary["patient_id"])
     if as_json:
         options.echo_json(summaries)
     for summary in () if as_json else summaries:

@@ -16,8 +16,13 @@ _AMOUNTS = {"glucose": "cgm", "bolus": "bolus", "basal": "basalrate", "carbs": "
 _NUMBERS = _AMOUNTS | {"seconds": "deliveryduration"}
 
 
+def person_in_path(name: str) -> str | None:
+    found = _PERSON.search(name)
+    return "/".join(map(unquote, filter(None, found.groups()))) if found else None
+
+
 def _recognise(source: Source) -> Header | None:
-    if not (is_parquet(source) and _PERSON.search(source.name)):
+    if not (is_parquet(source) and person_in_path(source.name)):
         return None
     header = parquet_header(source)
     is_stream = header.has("datetime", "|".join(_AMOUNTS.values()))
@@ -41,8 +46,7 @@ def read(source: Source, header: Header) -> list[Recording]:
     }
     if all(stream.empty for stream in streams.values()):  # a person may have logged no meal
         return []
-    (person,) = _PERSON.findall(source.name)
-    return [Recording("/".join(map(unquote, filter(None, person))), FORMAT.name, streams)]
+    return [Recording(str(person_in_path(source.name)), FORMAT.name, streams)]
 
 
 FORMAT = Format("babelbetes", _recognise, read)

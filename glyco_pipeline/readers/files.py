@@ -2,7 +2,6 @@
 
 import hashlib
 import os
-from collections import defaultdict
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from dataclasses import replace
@@ -10,7 +9,7 @@ from functools import lru_cache, partial
 from pathlib import Path
 
 from glyco_pipeline.errors import InputError, UnreadableFile
-from glyco_pipeline.readers import apple_health, pools
+from glyco_pipeline.readers import apple_health, babelbetes, pools
 from glyco_pipeline.readers.archives import (
     MAX_HELD_MB,
     START_BYTES,
@@ -26,7 +25,7 @@ from glyco_pipeline.readers.formats import (
     person_of,
     read_source,
 )
-from glyco_pipeline.readers.identity import Person, describe_link, same_person
+from glyco_pipeline.readers.identity import Person
 from glyco_pipeline.readers.merge import merge_recordings
 from glyco_pipeline.readers.naming import (
     Disclosure,
@@ -179,6 +178,12 @@ def _digest_once(name: str, path: Path, member: Member, *identity: int) -> str:
     return digest.hexdigest()
 
 
+def pooled_person(name: str, path: Path) -> str | None:
+    """Whose rows these are, if a pooled table or folder says so without being read."""
+    member = _member(name, path)
+    return babelbetes.person_in_path(name) if member.person is None else member.name
+
+
 def file_size(name: str, path: Path) -> int:
     return _member(name, path).size
 
@@ -272,25 +277,3 @@ def merge_patient(parts: list[tuple[RawFile, Recording]], options: Reading) -> R
         return is_testing, file.content, file.digest
 
     return merge_recordings([recording for _, recording in sorted(parts, key=precedence)], options)
-
-
-def read_folder(raw: Path, options: Reading) -> tuple[list[Recording], list[UnreadableFile]]:
-    """One merged recording a patient, and the files that were set aside. Writes nothing."""
-    parts = defaultdict(list)
-    set_aside, exports = [], []
-    for name, path in find_files(raw).items():
-        try:
-            file = load_file(name, path, options)
-            recordings = read_file(file, options)
-        except UnreadableFile as error:
-            set_aside.append(error)
-            continue
-        for recording in recordings:
-            parts[recording.patient_id].append((file, recording))
-        if options.link_exports and names_its_person(recordings):
-            exports.append((recordings[0].patient_id, person_in(file, options)))
-    merged = {patient: merge_patient(parts[patient], options) for patient in sorted(parts)}
-    for pair in same_person(exports):
-        for patient in (pair["patient_id"], pair["other_patient_id"]):
-            merged[patient].warnings.append(describe_link(pair))
-    return list(merged.values()), set_aside

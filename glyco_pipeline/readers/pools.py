@@ -4,10 +4,12 @@ Each person then has a digest of their own, so that one who joins the table chan
 """
 
 import hashlib
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
+from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager, suppress
 from dataclasses import dataclass, field
 from functools import lru_cache
+from itertools import pairwise
 from pathlib import Path
 
 import numpy as np
@@ -101,19 +103,22 @@ def _coded_text(column: pa.Array) -> tuple[np.ndarray, list[str]]:
     """Each row's place among the column's different cells, and those."""
     coded = pc.dictionary_encode(column)
     cells = [(cell or "").strip() for cell in coded.dictionary.cast(pa.string()).to_pylist()]
-    return coded.indices.cast(pa.int64()).fill_null(len(cells)).to_numpy(), [*cells, ""]
+    return coded.indices.cast(pa.int32()).fill_null(len(cells)).to_numpy(), [*cells, ""]
 
 
 def _owners(pool: _Pool, rows: pa.RecordBatch, numbers: dict[Person, int]) -> np.ndarray:
     """The number of each row's person. New people are added to `numbers`."""
     codes, cells = zip(*(_coded_text(rows[name]) for name in pool.person_columns), strict=True)
     shape = tuple(map(len, cells))
-    places, pairs = pd.factorize(np.ravel_multi_index(codes, shape))
+    is_new = np.logical_or.reduce([np.diff(own, prepend=np.int32(-1)) != 0 for own in codes])
+    starts = np.flatnonzero(is_new)  # of the runs of one person's rows
+    places, pairs = pd.factorize(np.ravel_multi_index([own[starts] for own in codes], shape))
     people = (
         tuple(texts[at] for texts, at in zip(cells, pair, strict=True))
         for pair in zip(*np.unravel_index(pairs, shape), strict=True)
     )
-    return np.array([numbers.setdefault(person, len(numbers)) for person in people], int)[places]
+    found = np.array([numbers.setdefault(person, len(numbers)) for person in people], np.int32)
+    return np.repeat(found[places], np.diff(starts, append=len(rows)))
 
 
 def _pages(index: _Index, rows_in_group: dict[int, int]) -> Iterator[range]:
@@ -147,43 +152,60 @@ def _index(pool: _Pool) -> _Index:
     return index
 
 
-def _as_numbers(pool: _Pool, rows: pa.RecordBatch) -> np.ndarray:
-    """A row of bytes for each row, whatever the row groups and encodings of the file."""
-    numbers = np.empty((len(rows), len(pool.value_columns)))
-    for place, name in enumerate(pool.value_columns):
-        column = rows[name]
-        if pa.types.is_timestamp(column.type):
-            column = column.cast(pa.timestamp("us", column.type.tz), safe=False).cast(pa.int64())
-        if pa.types.is_primitive(column.type) and not pa.types.is_temporal(column.type):
-            numbers[:, place] = column.cast(pa.float64(), safe=False).fill_null(np.nan)
-        else:
-            codes, cells = _coded_text(column)
-            numbers[:, place] = pd.util.hash_array(np.array(cells, object)).view(float)[codes]
-    return numbers
+def _as_numbers(column: pa.Array) -> np.ndarray:
+    """A number for each cell, whatever the row groups and encodings of the file."""
+    if pa.types.is_timestamp(column.type):
+        column = column.cast(pa.timestamp("us", column.type.tz), safe=False).view(pa.int64())
+        return column.fill_null(0).to_numpy()
+    if pa.types.is_boolean(column.type):
+        return column.cast(pa.int8()).fill_null(-1).to_numpy()
+    if pa.types.is_integer(column.type) or pa.types.is_floating(column.type):
+        return column.cast(pa.float64(), safe=False).to_numpy(zero_copy_only=False)
+    codes, cells = _coded_text(column)
+    return pd.util.hash_array(np.array(cells, object))[codes]
 
 
-def _new_digest(pool: _Pool, person: Person, rows: pa.RecordBatch) -> "hashlib._Hash":
-    zones = [getattr(rows[name].type, "tz", None) for name in pool.value_columns]
-    return hashlib.sha256(repr([person, pool.value_columns, zones]).encode())
+class _Digest:
+    """Of one person's values, which may come in pieces."""
+
+    def __init__(self, pool: _Pool, person: Person, rows: pa.RecordBatch) -> None:
+        self._columns = [
+            hashlib.sha256(repr([person, name, getattr(rows[name].type, "tz", None)]).encode())
+            for name in pool.value_columns
+        ]
+
+    def add(self, columns: Iterable[np.ndarray]) -> None:
+        for digest, numbers in zip(self._columns, columns, strict=True):
+            digest.update(numbers.data)
+
+    def __str__(self) -> str:
+        return hashlib.sha256(b"".join(digest.digest() for digest in self._columns)).hexdigest()
 
 
 @lru_cache(maxsize=16)
 def _digests(pool: _Pool) -> list[str]:
     """None at all if the values are damaged, so that this is found out once."""
-    numbers, digests = _index(pool).numbers, {}
+    numbers, digests = _index(pool).numbers, dict[int, _Digest]()
     people = list(numbers)
-    with suppress(Unopenable), _naming_damage():
+
+    def add(rows: pa.RecordBatch) -> None:
+        owners = _owners(pool, rows, numbers)
+        if (np.diff(owners) < 0).any():
+            order = np.argsort(owners, kind="stable")
+            owners, rows = owners[order], rows.take(order)
+        columns = [_as_numbers(rows[name]) for name in pool.value_columns]
+        for start, end in pairwise(np.flatnonzero(np.diff(owners, prepend=-1, append=-1))):
+            if (number := owners[start]) not in digests:
+                digests[number] = _Digest(pool, people[number], rows)
+            digests[number].add(column[start:end] for column in columns)
+
+    with suppress(Unopenable), _naming_damage(), ThreadPoolExecutor(1) as hasher:
+        last = hasher.submit(int)
         for _, rows in _batches(pool, (*pool.person_columns, *pool.value_columns)):
-            owners, values = _owners(pool, rows, numbers), _as_numbers(pool, rows)
-            if (np.diff(owners) < 0).any():
-                order = np.argsort(owners, kind="stable")
-                owners, values = owners[order], values[order]
-            starts = np.flatnonzero(np.diff(owners, prepend=-1))
-            for number, own in zip(owners[starts], np.split(values, starts[1:]), strict=False):
-                if number not in digests:
-                    digests[number] = _new_digest(pool, people[number], rows)
-                digests[number].update(own)
-        return [digests[number].hexdigest() for number in range(len(people))]
+            last.result()  # one batch is hashed while the next is read
+            last = hasher.submit(add, rows)
+        last.result()
+        return [str(digests[number]) for number in range(len(people))]
     return []
 
 
@@ -236,11 +258,11 @@ def person_file(path: Path, number: int) -> tuple[bytes, str]:
         page, person = index.pages[number], list(index.numbers)[number]
         rows, starts = _page(pool, page)
         rows = rows.slice(starts[number - page.start], index.rows[number])
-        digest = _new_digest(pool, person, rows)
-        digest.update(_as_numbers(pool, rows))
+        digest = _Digest(pool, person, rows)
+        digest.add(map(_as_numbers, rows.columns))
         for name, text in zip(pool.person_columns, person, strict=True):
             rows = rows.append_column(name, pa.repeat(text, len(rows)))
         file = pa.BufferOutputStream()
         plain = {"compression": None, "write_statistics": False}
         pq.write_table(pa.table(rows), file, use_dictionary=list(pool.person_columns), **plain)
-    return file.getvalue().to_pybytes(), digest.hexdigest()
+    return file.getvalue().to_pybytes(), str(digest)

@@ -17,7 +17,8 @@ from typing import Any
 from glyco_pipeline.errors import InputError
 from glyco_pipeline.models.export import PortableNetwork, write_export
 from glyco_pipeline.physiology.demo_cohort import write_cohort
-from glyco_pipeline.readers.files import POOLED_ID, read_folder
+from glyco_pipeline.readers.files import POOLED_ID
+from glyco_pipeline.readers.folders import read_folder
 from glyco_pipeline.readers.options import Reading
 from glyco_pipeline.reports.blocks import DISCLAIMER
 from glyco_pipeline.settings.project import Project

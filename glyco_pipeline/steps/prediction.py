@@ -9,7 +9,7 @@ import pandas as pd
 from glyco_pipeline.errors import InputError
 from glyco_pipeline.prepare.clinical_columns import body_weights
 from glyco_pipeline.prepare.doses import missing_streams
-from glyco_pipeline.readers.files import read_folder
+from glyco_pipeline.readers.folders import read_folder
 from glyco_pipeline.readers.options import Reading
 from glyco_pipeline.readers.recording import Recording
 from glyco_pipeline.readers.summary import recording_warnings

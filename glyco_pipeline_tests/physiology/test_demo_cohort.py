@@ -1,7 +1,7 @@
 import pandas as pd
 
 from glyco_pipeline.physiology.demo_cohort import write_cohort
-from glyco_pipeline.readers.files import read_folder
+from glyco_pipeline.readers.folders import read_folder
 from glyco_pipeline.readers.options import Reading
 
 

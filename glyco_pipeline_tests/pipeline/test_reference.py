@@ -4,7 +4,7 @@ import numpy as np
 import pandas as pd
 import pytest
 
-from glyco_pipeline.readers.files import read_folder
+from glyco_pipeline.readers.folders import read_folder
 from glyco_pipeline.reports.blocks import Scores
 from glyco_pipeline.settings.loading import parse_settings
 from glyco_pipeline.studies import STUDIES

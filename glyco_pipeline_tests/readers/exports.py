@@ -7,7 +7,7 @@ import zipfile
 from datetime import datetime, timedelta
 from xml.sax.saxutils import escape
 
-from glyco_pipeline.readers.files import read_folder
+from glyco_pipeline.readers.folders import read_folder
 from glyco_pipeline.readers.options import Reading
 
 GLOOKO_TITLE = "Name:Givenname Familyname,Date Range:2025-03-14 - 2025-03-14\n"

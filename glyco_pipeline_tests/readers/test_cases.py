@@ -5,7 +5,8 @@ from pathlib import Path
 
 import pytest
 
-from glyco_pipeline.readers.files import find_files, read_folder
+from glyco_pipeline.readers.files import find_files
+from glyco_pipeline.readers.folders import read_folder
 from glyco_pipeline.readers.options import Reading
 from glyco_pipeline.readers.summary import summarize
 

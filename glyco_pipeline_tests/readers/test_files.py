@@ -7,7 +7,8 @@ from pydantic import ValidationError
 
 from glyco_pipeline.errors import InputError
 from glyco_pipeline.prepare.patient import prepare_patient
-from glyco_pipeline.readers.files import HOME_MARKER, find_files, read_folder, stored_name
+from glyco_pipeline.readers.files import HOME_MARKER, find_files, stored_name
+from glyco_pipeline.readers.folders import read_folder
 from glyco_pipeline.readers.options import Reading
 from glyco_pipeline.readers.recording import RECORDING_TABLES
 from glyco_pipeline.readers.summary import summarize

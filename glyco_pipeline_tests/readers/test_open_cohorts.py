@@ -1,6 +1,6 @@
 import pytest
 
-from glyco_pipeline.readers.files import read_folder
+from glyco_pipeline.readers.folders import read_folder
 from glyco_pipeline.readers.options import Reading
 from glyco_pipeline_tests.readers import samples
 from glyco_pipeline_tests.readers.samples import AZT1D, cells, read, rejected, table, times, values

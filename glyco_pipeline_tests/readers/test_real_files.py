@@ -9,7 +9,7 @@ import pytest
 from glyco_pipeline.prepare.grid import snap_to_slots
 from glyco_pipeline.prepare.overlap import shared_traces
 from glyco_pipeline.prepare.patient import prepare_patient
-from glyco_pipeline.readers.files import read_folder
+from glyco_pipeline.readers.folders import read_folder
 from glyco_pipeline.readers.options import Reading
 from glyco_pipeline.settings.sections import Preparation
 
