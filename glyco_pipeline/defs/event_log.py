@@ -104,7 +104,7 @@ class KeptOpenEventLog(SqliteEventLogStorage):
     @contextmanager
     def in_bulk(self) -> Iterator[None]:
         """Holds one run's materializations and unplanned check results back until the end."""
-        self._held = events = []
+        self._held = events = list[dg.EventLogEntry]()
         try:
             yield
         finally:

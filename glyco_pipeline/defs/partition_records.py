@@ -69,4 +69,4 @@ class PartitionRecorder:
                             blocking=False,
                             partition=partition,
                         )
-                        log_event(evaluation)
+                        log_event(evaluation)  # type: ignore[arg-type]

@@ -137,7 +137,8 @@ def read(source: Source, header: Header) -> list[Recording]:
             "some of GluPredKit's parsers label a slot by its start, so that a row can hold "
             "5 minutes of the future; forecasts then look better than they are"
         )
-    return [_recording(source, *person, own) for person, own in rows.groupby(list(PERSON))]
+    people = rows.groupby(list(PERSON))
+    return [_recording(source, study, person, own) for (study, person), own in people]
 
 
 FORMAT = Format("pooled_table", _recognise, read)

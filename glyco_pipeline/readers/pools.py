@@ -200,7 +200,7 @@ def _digests(pool: _Pool) -> list[str]:
             digests[number].add(column[start:end] for column in columns)
 
     with suppress(Unopenable), _naming_damage(), ThreadPoolExecutor(1) as hasher:
-        last = hasher.submit(int)
+        last = hasher.submit(lambda: None)
         for _, rows in _batches(pool, (*pool.person_columns, *pool.value_columns)):
             last.result()  # one batch is hashed while the next is read
             last = hasher.submit(add, rows)

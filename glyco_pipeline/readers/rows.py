@@ -2,7 +2,7 @@
 
 import unicodedata
 from collections.abc import Callable
-from typing import Any
+from typing import Any, TypeAlias
 
 import numpy as np
 import pandas as pd
@@ -14,7 +14,7 @@ from glyco_pipeline.readers.source import Source, setting
 from glyco_pipeline.readers.values import decide_unit, numbers, sensor_readings
 
 Streams = dict[str, pd.DataFrame]
-Mask = pd.Series | np.ndarray
+Mask: TypeAlias = pd.Series | np.ndarray
 
 MAX_PATIENTS_PER_FILE = 5000
 UNUSED = "holds no glucose, insulin, meal or sleep (a note, an alert or the like)"

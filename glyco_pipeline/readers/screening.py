@@ -45,7 +45,7 @@ def _tidy(stream: str, rows: pd.DataFrame) -> Columns:
     if "glucose_mg_dl" in columns:
         columns["glucose_mg_dl"] = np.floor(np.asarray(columns["glucose_mg_dl"], float) + 0.5)
     if "kind" in columns:
-        columns["kind"] = np.where(columns["kind"] == "", None, np.asarray(columns["kind"], object))
+        columns["kind"] = np.array([kind or None for kind in columns["kind"].to_numpy()], object)
     if stream == "sleep":
         start, end = (rows[name].to_numpy() for name in ("start_time", "end_time"))
         columns["start_time"] = np.where(end < start, end, start)
