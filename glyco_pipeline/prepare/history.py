@@ -21,20 +21,52 @@ _LIMIT_SCALES = {"hypo": (15, 2), "hyper": (25, 0)}  # a typical distance in mg/
 Columns = dict[str, pd.Series]
 
 
-def _filled(observed: pd.Series) -> pd.Series:
-    values, is_bridged = fill_gaps(observed.to_numpy(), _LONGEST_FILL_SLOTS // 2)
-    return pd.Series(values, observed.index).where(observed.notna() | is_bridged)
+# Inside, all is plain arrays: pandas spends longer on handling a patient's series than on its sums.
+_Arrays = dict[str, np.ndarray]
 
 
-def _squash(values: pd.Series, typical: float) -> pd.Series:
+def _as_columns(arrays: _Arrays, like: pd.Series) -> Columns:
+    return {name: pd.Series(values, like.index, copy=False) for name, values in arrays.items()}
+
+
+def _shift(values: np.ndarray, slots: int) -> np.ndarray:
+    """The value that many slots earlier."""
+    slots = min(slots, len(values))
+    return np.concatenate([np.full(slots, np.nan), values[: len(values) - slots]])
+
+
+def _diff(values: np.ndarray, slots: int = 1) -> np.ndarray:
+    return values - _shift(values, slots)
+
+
+def _or_zero(values: np.ndarray) -> np.ndarray:
+    return np.where(np.isnan(values), 0, values)
+
+
+def _past(values: np.ndarray, slots: int, least: int, statistic: str, *args: float) -> np.ndarray:
+    """Of the known values in the last slots; NaN with fewer than `least`."""
+    window = pd.Series(values, copy=False).rolling(slots, min_periods=least)
+    return getattr(window, statistic)(*args).to_numpy()
+
+
+def _filled(observed: np.ndarray) -> np.ndarray:
+    values, is_bridged = fill_gaps(observed, _LONGEST_FILL_SLOTS // 2)
+    return np.where(is_bridged, values, observed)
+
+
+def _squash(values: Any, typical: float) -> Any:
     """Linear near zero and logarithmic far out, so that one wild value cannot dominate."""
     return np.arcsinh(values / typical)
 
 
+def _slots_since(flags: np.ndarray) -> np.ndarray:
+    position = np.arange(len(flags), dtype=float)
+    return position - np.fmax.accumulate(np.where(flags, position, np.nan))
+
+
 def slots_since(flags: pd.Series) -> pd.Series:
     """NaN before the first."""
-    position = pd.Series(np.arange(len(flags)), flags.index)
-    return position - position.where(flags).ffill()
+    return pd.Series(_slots_since(flags.to_numpy(bool)), flags.index)
 
 
 def from_limit(mg_dl: Any, event: str) -> Any:
@@ -51,107 +83,120 @@ def mg_dl_from_limit(values: np.ndarray, event: str) -> np.ndarray:
 
 def recent_features(observed: pd.Series, limits: Preparation) -> Columns:
     """The last hour. The columns that begin with `from_` or `heading_` come from `from_limit`."""
-    glucose = _filled(observed)
-    step, hour = glucose.diff(), observed.rolling(PER_HOUR, min_periods=1)
-    bend = step.diff()
+    glucose = _filled(readings := observed.to_numpy(float))
+    bend = _diff(step := _diff(glucose))
     columns = {
         "level": np.log(glucose / 130) / 0.35,
-        "observed_in_15_min": observed.notna().rolling(3, min_periods=1).mean(),
-        "known_in_1_h": glucose.notna().rolling(PER_HOUR, min_periods=1).mean(),
-        "wobble": _squash(bend.abs().rolling(4, min_periods=1).mean(), 3),
+        "observed_in_15_min": _past(~np.isnan(readings), 3, 1, "mean"),
+        "known_in_1_h": _past(~np.isnan(glucose), PER_HOUR, 1, "mean"),
+        "wobble": _squash(_past(np.abs(bend), 4, 1, "mean"), 3),
     }
-    columns |= {f"step_{lag}": _squash(step.shift(lag), 5) for lag in range(PER_HOUR)}
-    columns |= {f"bend_{lag}": _squash(bend.shift(lag), 3) for lag in range(3)}
-    columns |= {f"change_{n}": _squash(glucose.diff(n), 4 * n) for n in (2, 3, 4, 6, 9)}
+    steps, bends = _squash(step, 5), _squash(bend, 3)
+    columns |= {f"step_{lag}": _shift(steps, lag) for lag in range(PER_HOUR)}
+    columns |= {f"bend_{lag}": _shift(bends, lag) for lag in range(3)}
+    columns |= {f"change_{n}": _squash(_diff(glucose, n), 4 * n) for n in (2, 3, 4, 6, 9)}
+    step, bend = _or_zero(step), _or_zero(bend)
     for event, side in SIDES.items():
         levels = {
             f"from_{side}": glucose,
-            f"from_{side}_before": glucose - step.fillna(0),
-            f"from_{side}_in_1_h": hour.min() if event == "hypo" else hour.max(),
-            f"heading_{side}_soon": glucose + 2 * step.fillna(0),
-            f"heading_{side}_curved": glucose + 3 * step.fillna(0) + 2 * bend.fillna(0),
+            f"from_{side}_before": glucose - step,
+            f"from_{side}_in_1_h": _past(readings, PER_HOUR, 1, "min" if side == "low" else "max"),
+            f"heading_{side}_soon": glucose + 2 * step,
+            f"heading_{side}_curved": glucose + 3 * step + 2 * bend,
         }
         for span in (1, 2, 3):  # where the last 5, 10 and 15 minutes' slope leads in 20 minutes
-            levels[f"heading_{side}_{span}"] = glucose + 4 / span * glucose.diff(span).fillna(0)
+            levels[f"heading_{side}_{span}"] = glucose + 4 / span * _or_zero(_diff(glucose, span))
         for name, level in levels.items():
             columns[name] = from_limit(level - limits.limit(event), event)
-    return columns
+    return _as_columns(columns, observed)
 
 
 def hours_features(observed: pd.Series, limits: Preparation) -> Columns:
     """The last few hours."""
-    glucose = _filled(observed)
+    glucose = _filled(readings := observed.to_numpy(float))
     columns = {
-        f"change_{slots}": _squash(glucose.diff(slots), 30) for slots in (12, 18, 24, 36, 48)
+        f"change_{slots}": _squash(_diff(glucose, slots), 30) for slots in (12, 18, 24, 36, 48)
     }
+    bend = np.abs(_diff(_diff(glucose)))
     for hours in (1, 3, 6):
-        past = observed.rolling(hours * PER_HOUR, min_periods=1)
-        columns[f"above_min_{hours}_h"] = _squash(glucose - past.min(), 30)
-        columns[f"below_max_{hours}_h"] = _squash(past.max() - glucose, 30)
-        wobble = glucose.diff().diff().abs().rolling(hours * PER_HOUR, min_periods=1).mean()
-        columns[f"wobble_{hours}_h"] = _squash(wobble, 3)
+        slots = hours * PER_HOUR
+        columns[f"above_min_{hours}_h"] = _squash(glucose - _past(readings, slots, 1, "min"), 30)
+        columns[f"below_max_{hours}_h"] = _squash(_past(readings, slots, 1, "max") - glucose, 30)
+        columns[f"wobble_{hours}_h"] = _squash(_past(bend, slots, 1, "mean"), 3)
     for name, flags in (
-        ("low", observed < limits.hypo_mg_dl),
-        ("high", observed > limits.hyper_mg_dl),
+        ("low", readings < limits.hypo_mg_dl),
+        ("high", readings > limits.hyper_mg_dl),
     ):
+        since = _slots_since(flags)
         for span in (0.5, 4):
-            columns[f"{name}_fading_{span}_h"] = np.exp(-slots_since(flags) / (span * PER_HOUR))
-    return columns
+            columns[f"{name}_fading_{span}_h"] = np.exp(-since / (span * PER_HOUR))
+    return _as_columns(columns, observed)
 
 
 def clock_features(times: pd.Series) -> Columns:
-    angle = 2 * np.pi * (times - times.dt.normalize()) / pd.Timedelta(days=1)
-    return {f"{wave.__name__}_{n}": wave(n * angle) for n in (1, 2) for wave in (np.sin, np.cos)}
+    moments = times.to_numpy()
+    angle = 2 * np.pi * (moments - moments.astype("datetime64[D]")) / np.timedelta64(1, "D")
+    waves = {f"{wave.__name__}_{n}": wave(n * angle) for n in (1, 2) for wave in (np.sin, np.cos)}
+    return _as_columns(waves, times)
 
 
-def _sensor_features(glucose: pd.Series) -> Columns:
+def _sensor_features(glucose: np.ndarray) -> _Arrays:
     """How large steps are and how long they last: sensors differ in noise and in smoothing."""
-    step, columns = _squash(glucose.diff(), 5), {}
+    step, columns = _squash(_diff(glucose), 5), {}
     for name, slots in (("6_h", 6 * PER_HOUR), ("day", SLOTS_PER_DAY), ("week", 7 * SLOTS_PER_DAY)):
-        power = (step**2).rolling(slots, min_periods=PER_HOUR).mean() + 0.02
+        power = _past(step**2, slots, PER_HOUR, "mean") + 0.02
         columns[f"step_size_{name}"] = np.log(power / 0.6)
         for lag, usual in ((1, 0.65), (2, 0.5), (4, 0.25)):
-            shared = (step * step.shift(lag)).rolling(slots, min_periods=PER_HOUR).mean()
+            shared = _past(step * _shift(step, lag), slots, PER_HOUR, "mean")
             columns[f"step_memory_{lag}_{name}"] = 4 * (shared / power - usual)
     return columns
 
 
-def _habit_features(glucose: pd.Series, limits: Preparation) -> Columns:
+def _habit_features(glucose: np.ndarray, limits: Preparation) -> _Arrays:
     """What this patient's glucose did in the 25 minutes after coming near a limit."""
-    change, start, slope = glucose.diff(5), glucose.shift(5), glucose.diff(2).shift(5)
+    change, start, slope = _diff(glucose, 5), _shift(glucose, 5), _shift(_diff(glucose, 2), 5)
     above_low, below_high = start - limits.hypo_mg_dl, limits.hyper_mg_dl - start
     situations = {  # each with the change that is usual in it
-        "falling": (above_low.between(0, 35, "neither") & (slope < -3), -2),
-        "rising": (below_high.between(0, 35, "neither") & (slope > 3), 8),
-        "nearly_low": (above_low.between(0, 25, "neither"), 5),
-        "nearly_high": (below_high.between(0, 25, "neither"), -2),
+        "falling": ((above_low > 0) & (above_low < 35) & (slope < -3), -2),
+        "rising": ((below_high > 0) & (below_high < 35) & (slope > 3), 8),
+        "nearly_low": ((above_low > 0) & (above_low < 25), 5),
+        "nearly_high": ((below_high > 0) & (below_high < 25), -2),
     }
     columns = {}
     for name, (is_in, usual) in situations.items():
-        past = (change - usual).where(is_in).rolling(_RUNNING_SLOTS, min_periods=0)
-        columns[f"after_{name}"] = past.sum() / (past.count() + 40) / 4  # shrunk while they are few
+        unusual = np.where(is_in, change - usual, np.nan)
+        total, count = (_past(unusual, _RUNNING_SLOTS, 0, of) for of in ("sum", "count"))
+        columns[f"after_{name}"] = total / (count + 40) / 4  # shrunk while they are few
     return columns
+
+
+def _usual(values: np.ndarray) -> np.ndarray:
+    """The mean at this time on the 14 days before, shrunk as if by two more days of zero."""
+    known, is_known = _or_zero(values), ~np.isnan(values)
+    total, count = np.zeros((2, len(values)))
+    for back in range(SLOTS_PER_DAY, _RUNNING_SLOTS + 1, SLOTS_PER_DAY):
+        total[back:] += known[:-back]
+        count[back:] += is_known[:-back]
+    return total / (count + 2)
 
 
 def personal_features(observed: pd.Series, limits: Preparation) -> Columns:
     """The patient's running statistics, and what usually happened at this time of day."""
-    glucose = _filled(observed)
+    glucose = _filled(readings := observed.to_numpy(float))
     columns = _sensor_features(glucose) | _habit_features(glucose, limits)
     for percent in (5, 25, 75):
-        level = observed.rolling(3 * SLOTS_PER_DAY, min_periods=PER_HOUR).quantile(percent / 100)
+        level = _past(readings, 3 * SLOTS_PER_DAY, PER_HOUR, "quantile", percent / 100)
         columns[f"above_percentile_{percent}"] = _squash(glucose - level, 30)
-    is_low = (observed < limits.hypo_mg_dl).astype(float).where(observed.notna())
-    is_high = (observed > limits.hyper_mg_dl).astype(float).where(observed.notna())
+    is_low = np.where(np.isnan(readings), np.nan, readings < limits.hypo_mg_dl)
+    is_high = np.where(np.isnan(readings), np.nan, readings > limits.hyper_mg_dl)
     for name, slots in (("day", SLOTS_PER_DAY), ("weeks", _RUNNING_SLOTS)):
-        past = observed.rolling(slots, min_periods=PER_HOUR)
-        columns[f"mean_{name}"] = np.log(past.mean() / 140) / 0.2
-        columns[f"spread_{name}"] = (past.std() - 45) / 20
-        columns[f"lows_{name}"] = _squash(is_low.rolling(slots, min_periods=PER_HOUR).mean(), 0.02)
-        columns[f"highs_{name}"] = 4 * is_high.rolling(slots, min_periods=PER_HOUR).mean()
+        columns[f"mean_{name}"] = np.log(_past(readings, slots, PER_HOUR, "mean") / 140) / 0.2
+        columns[f"spread_{name}"] = (_past(readings, slots, PER_HOUR, "std") - 45) / 20
+        columns[f"lows_{name}"] = _squash(_past(is_low, slots, PER_HOUR, "mean"), 0.02)
+        columns[f"highs_{name}"] = 4 * _past(is_high, slots, PER_HOUR, "mean")
     # Around this time on earlier days: a day back, even the next hour is long past.
-    ahead = (glucose.shift(-6) - glucose).rolling(PER_HOUR, center=True, min_periods=1).mean()
+    change = pd.Series(glucose).shift(-6) - glucose
+    ahead = change.rolling(PER_HOUR, center=True, min_periods=1).mean().to_numpy()
     for name, values, typical in (("change", ahead, 8), ("level", glucose - 140, 30)):
-        earlier = [values.shift(days * SLOTS_PER_DAY) for days in range(1, 15)]
-        days = pd.concat(earlier, axis=1)
-        columns[f"usual_{name}"] = _squash(days.sum(axis=1) / (days.count(axis=1) + 2), typical)
-    return columns
+        columns[f"usual_{name}"] = _squash(_usual(values), typical)
+    return _as_columns(columns, observed)

@@ -1,5 +1,6 @@
 """Behind an alarm's three counts: why alarms were false, and for whom the counts differ."""
 
+import numpy as np
 import pandas as pd
 
 from glyco_pipeline.prepare.missingness import SLOW_CADENCE_MIN
@@ -33,7 +34,9 @@ def false_alarm_table(
         }
         for (event, model), causes in counts.iterrows()
     ]
-    meals, boluses = (cohort.table(name)["patient_id"].nunique() for name in ("meals", "boluses"))
+    meals, boluses = (
+        cohort.table(name, ["patient_id"])["patient_id"].nunique() for name in ("meals", "boluses")
+    )
     caption = (
         f"What happened in the {rules.max_lead_slots * SLOT_MIN} minutes from each false alarm; "
         "the first that holds counts. A meal counts for lows and a bolus for highs, as they may "
@@ -48,8 +51,8 @@ def spread_table(evidence: Evidence) -> Table:
     for event in evidence.events if len(patients) > 1 else ():
         sides = [evidence.scores(name, event) for name in (evidence.study, "trend")]
         for title, metric in COUNTS.items():
-            values = [[side.value(metric, patient) for side in sides] for patient in patients]
-            both = pd.DataFrame(values, columns=["model", "trend"]).dropna()
+            ours, theirs = (side.by_patient(metric, patients) for side in sides)
+            both = pd.DataFrame({"model": ours, "trend": theirs}).dropna()
             gain = (both["model"] - both["trend"]) * (-1 if metric.startswith("false") else 1)
             rows.append(
                 {
@@ -70,6 +73,19 @@ def spread_table(evidence: Evidence) -> Table:
     return Table(caption, rows, label_columns=2, key="spread_over_patients")
 
 
+def _slots_by_sensor(evidence: Evidence, periods: pd.DataFrame) -> pd.Series:
+    """The trend rule's predictions, counted by event, cadence and patient."""
+    counts = {}
+    for patient, theirs in periods.groupby("patient_id"):
+        rows = evidence.stored.of(patient, ["time", "model", "event"])
+        starts, cadences = (theirs[name].to_numpy() for name in ("start_time", "cadence_min"))
+        for event in evidence.events if len(rows) else ():
+            times = rows["time"].to_numpy()[(rows["model"] == "trend") & (rows["event"] == event)]
+            at_cadence = np.bincount(cadences[starts.searchsorted(times, "right") - 1])
+            counts |= {(event, at, patient): at_cadence[at] for at in np.flatnonzero(at_cadence)}
+    return pd.Series(counts)
+
+
 def sensor_table(evidence: Evidence, models: list[str]) -> Table:
     """Empty unless some predictions are of a 15-minute sensor."""
     periods, rows = evidence.cohort.only(evidence.scored_patients).table("periods"), []
@@ -77,27 +93,23 @@ def sensor_table(evidence: Evidence, models: list[str]) -> Table:
     episodes = evidence.main_rows("episodes", models).query("is_scored")
     false = evidence.main_rows("alarms", models).query("verdict == 'false'")
     least_min = evidence.scoring.min_lead_slots * SLOT_MIN
-    for event in evidence.events if is_slow.any() else ():
-        slots = evidence.predictions.query("model == 'trend' and event == @event")
+    slots = _slots_by_sensor(evidence, periods) if is_slow.any() else None
+    for event in evidence.events if slots is not None else ():
         tables = [
             table.assign(cadence_min=cadence_of(table, periods))
-            for table in (
-                slots,
-                episodes[episodes["event"] == event],
-                false[false["event"] == event],
-            )
+            for table in (episodes[episodes["event"] == event], false[false["event"] == event])
         ]
-        for cadence in sorted(tables[0]["cadence_min"].unique()):
-            predicted, scored, raised = (table[table["cadence_min"] == cadence] for table in tables)
+        for cadence, predicted in slots[event].groupby(level=0):  # type: ignore[index]
+            scored, raised = (table[table["cadence_min"] == cadence] for table in tables)
             for model in models:
                 leads = scored.loc[scored["model"] == model, "lead_min"]
-                rate = (raised["model"] == model).sum() / (len(predicted) / SLOTS_PER_DAY)
+                rate = (raised["model"] == model).sum() / (predicted.sum() / SLOTS_PER_DAY)
                 rows.append(
                     {
                         "Event": NOUNS[event],
                         "Sensor": f"{cadence} min",
                         "Alarm": model,
-                        "Patients": str(predicted["patient_id"].nunique()),
+                        "Patients": f"{len(predicted):,}",
                         "Episodes": f"{len(leads):,}",
                         "Warned in time": number((leads >= least_min).mean(), ".2f"),
                         "Warned at all": number((leads > 0).mean(), ".2f"),

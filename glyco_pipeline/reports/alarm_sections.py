@@ -1,15 +1,28 @@
 """The detailed sections of an alarm study's report."""
 
+from collections import defaultdict
+
 import pandas as pd
 
 from glyco_pipeline.reports import alarm_figures
 from glyco_pipeline.reports.alarm_verdict import compared_models, count_cells, trend_rules
-from glyco_pipeline.reports.blocks import Block, Evidence, Figure, Folded, Table, Text, number
+from glyco_pipeline.reports.blocks import (
+    MOST_LISTED_PATIENTS,
+    Block,
+    Evidence,
+    Figure,
+    Folded,
+    Table,
+    Text,
+    number,
+)
 from glyco_pipeline.scoring.alarm_curves import SEVERE_MG_DL
 from glyco_pipeline.scoring.event_metrics import NOUNS, SHORT_NOTICE
 from glyco_pipeline.settings.sections import SLOT_MIN
 
 _MOST_TRACES = 16
+_NOTABLE_PATIENTS = 10
+_PERCENTILES = (5, 25, 50, 75, 95)
 _TRACE_SPAN = pd.Timedelta(days=2)
 
 
@@ -62,15 +75,21 @@ def against_trend(evidence: Evidence) -> list[Block]:
 def thresholds(evidence: Evidence) -> list[Block]:
     """Of an alarm that took the standard operating point, and has calibrated probabilities."""
     folds = pd.DataFrame(model for fold in evidence.models.values() for model in fold)
-    predictions = evidence.predictions[evidence.predictions["model"] == evidence.study]
+    used: dict[str, set[float]] = defaultdict(set)
+    for patient in evidence.stored.patients:
+        slots = evidence.stored.of(patient, ["model", "event", "threshold"])
+        is_own = (slots["model"] == evidence.study).to_numpy()
+        for event in evidence.events:
+            values = slots["threshold"].to_numpy()[is_own & (slots["event"] == event).to_numpy()]
+            used[event] |= {values.min(), values.max()} if len(values) else set()
     rows = [
         {
             "Event": NOUNS[event],
-            "Lowest threshold": number(slots["threshold"].min()),
-            "Highest threshold": number(slots["threshold"].max()),
+            "Lowest threshold": number(min(values)),
+            "Highest threshold": number(max(values)),
             "Folds that met both conditions": f"{met.sum()} of {len(met)}",
         }
-        for event, slots in predictions.groupby("event", sort=False)
+        for event, values in used.items()
         for met in [folds.loc[folds["event"] == event, "warns_as_often_as_trend"]]
     ]
     settings = evidence.settings[evidence.study]
@@ -95,6 +114,37 @@ def thresholds(evidence: Evidence) -> list[Block]:
     ]
 
 
+def _patient_rows(values: pd.DataFrame, styles: dict[str, str], label: str) -> list[dict[str, str]]:
+    return [
+        {label: name} | {title: number(row[title], style) for title, style in styles.items()}
+        for name, row in values.iterrows()
+    ]
+
+
+def _many_patients(values: pd.DataFrame, styles: dict[str, str], noun: str) -> list[Block]:
+    """The distribution, and those for whom the model does worst beside the trend rule."""
+    spread = values.quantile([at / 100 for at in _PERCENTILES], interpolation="nearest")
+    blocks: list[Block] = [
+        Table(
+            f"{noun.title()}: each column's percentiles over {len(values):,} held-out patients, of "
+            f"whom {(values['Episodes scored'] == 0).sum():,} had none to score. metrics.csv has "
+            "everybody.",
+            _patient_rows(
+                spread.set_axis([f"{at}th" for at in _PERCENTILES]), styles, "Percentile"
+            ),
+        )
+    ]
+    shortfalls = {
+        "episodes warned in time": values["Trend: in time"] - values["Warned in time"],
+        "false alarms": values["False alarms a day"] - values["Trend: false alarms a day"],
+    }
+    for count, shortfall in shortfalls.items():
+        worst = shortfall[shortfall > 0].nlargest(_NOTABLE_PATIENTS).index
+        caption = f"{noun.title()}: the patients furthest behind the trend rule on {count}."
+        blocks.append(Table(caption, _patient_rows(values.loc[worst], styles, "Patient")))
+    return blocks
+
+
 def per_patient(evidence: Evidence) -> list[Block]:
     blocks: list[Block] = []
     for event in evidence.events:
@@ -112,14 +162,14 @@ def per_patient(evidence: Evidence) -> list[Block]:
             "ROC AUC": (model, "roc_auc", ".3f"),
             "Average precision": (model, "average_precision", ".3f"),
         }
-        rows = [
-            {"Patient": patient}
-            | {
-                name: of.text(metric, style, patient)
-                for name, (of, metric, style) in columns.items()
-            }
-            for patient in evidence.scored_patients
-        ]
+        patients, styles = evidence.scored_patients, {k: v[2] for k, v in columns.items()}
+        values = pd.DataFrame(
+            {name: of.by_patient(metric, patients) for name, (of, metric, _) in columns.items()}
+        )
+        if len(patients) > MOST_LISTED_PATIENTS:
+            blocks += _many_patients(values, styles, NOUNS[event])
+            continue
+        rows = _patient_rows(values, styles, "Patient")
         blocks.append(Table(f"{NOUNS[event].title()}, by held-out patient.", rows))
         if without := [row["Patient"] for row in rows if row["Episodes scored"] == "0"]:
             blocks.append(
@@ -190,7 +240,8 @@ def _busiest_start(slots: pd.DataFrame, episodes: pd.DataFrame) -> pd.Timestamp:
 
 
 def traces(evidence: Evidence) -> list[Block]:
-    shown = evidence.scored_patients[:_MOST_TRACES]
+    is_large = len(evidence.scored_patients) > MOST_LISTED_PATIENTS
+    shown = evidence.scored_patients[: _MOST_TRACES // 2 if is_large else _MOST_TRACES]
     episodes = evidence.main_rows("episodes", ["trend"])  # they are the same for every model
     models = [evidence.study, "trend"]
     alarms = evidence.main_rows("alarms", models)

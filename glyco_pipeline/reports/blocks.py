@@ -4,14 +4,17 @@ from dataclasses import dataclass, field
 from functools import cached_property
 from typing import Any
 
+import numpy as np
 import pandas as pd
 
 from glyco_pipeline.readers.files import POOLED_ID
 from glyco_pipeline.reports.drawings import Drawing
 from glyco_pipeline.reports.units import UNDEFINED, GlucoseUnit
 from glyco_pipeline.settings.sections import EVENTS, Reports, Scoring
+from glyco_pipeline.store.predictions import Predictions
 from glyco_pipeline.store.warehouse import Cohort
 
+MOST_LISTED_PATIENTS = 50  # a page about more shows their distribution, and the notable ones
 DISCLAIMER = "Research software, not a medical device. Do not use it to make treatment decisions."
 
 
@@ -22,7 +25,7 @@ class Evidence:
     study: str
     cohort: Cohort  # everybody, excluded patients too
     scored_patients: list[str]
-    predictions: pd.DataFrame
+    source: Predictions | pd.DataFrame  # read it through `stored` or `predictions`
     tables: dict[str, pd.DataFrame]  # from the task's `evaluate`
     scoring: Scoring
     settings: dict[str, Any]
@@ -33,6 +36,16 @@ class Evidence:
     # Patients whom this study alone leaves out, and why.
     lacking_streams: dict[str, str] = field(default_factory=dict)
     notices: list[str] = field(default_factory=list)
+
+    @cached_property
+    def stored(self) -> Predictions:
+        """The predictions, to be read a patient at a time."""
+        return self.source if isinstance(self.source, Predictions) else Predictions(self.source)
+
+    @cached_property
+    def predictions(self) -> pd.DataFrame:
+        """All of them in memory, which a large cohort's round-the-clock rows do not fit."""
+        return self.stored.whole()
 
     @property
     def unit(self) -> GlucoseUnit:
@@ -62,8 +75,10 @@ class Evidence:
 
     def main_rows(self, table: str, models: list[str]) -> pd.DataFrame:
         rows = self.tables[table]
-        main = {model: self.trained_on(model) for model in models}
-        return rows[rows["trained_on"] == rows["model"].map(main)]
+        is_main = np.zeros(len(rows), bool)
+        for model in models:
+            is_main |= (rows["model"] == model) & (rows["trained_on"] == self.trained_on(model))
+        return rows[is_main]
 
     def scores(
         self,
@@ -89,8 +104,20 @@ class Scores:
     def _by_key(self) -> dict[tuple[str, str], Any]:
         return {(row.metric, row.patient_id): row for row in self.rows.itertuples()}
 
+    @cached_property
+    def _pooled(self) -> dict[str, Any]:
+        """Apart, as thousands of patients' rows are seldom asked for."""
+        pooled = self.rows[self.rows["patient_id"] == POOLED_ID]
+        return {row.metric: row for row in pooled.itertuples()}
+
     def value(self, metric: str, patient: str = POOLED_ID, column: str = "value") -> float:
-        return getattr(self._by_key.get((metric, patient)), column, float("nan"))
+        is_pooled = patient == POOLED_ID
+        row = self._pooled.get(metric) if is_pooled else self._by_key.get((metric, patient))
+        return getattr(row, column, float("nan"))
+
+    def by_patient(self, metric: str, patients: list[str]) -> pd.Series:
+        rows = self.rows[self.rows["metric"] == metric]
+        return rows.set_index("patient_id")["value"].astype(float).reindex(patients)
 
     def text(self, metric: str, style: str = ".3f", patient: str = POOLED_ID) -> str:
         return number(self.value(metric, patient), style)
@@ -102,7 +129,7 @@ class Scores:
         low, high = self.interval(metric)
         if pd.isna(low) or pd.isna(self.value(metric)):
             return self.text(metric, style)
-        return f"{self.text(metric, style)} ({low:{style}} to {high:{style}})"
+        return f"{self.text(metric, style)} ({number(low, style)} to {number(high, style)})"
 
     def mean_and_sd(self, metric: str) -> str:
         """Over the patients for whom it is defined."""
@@ -113,7 +140,11 @@ class Scores:
 
 
 def number(value: float, style: str = ".3f") -> str:
-    return UNDEFINED if pd.isna(value) else format(value, style)
+    """What rounds to zero has no minus sign."""
+    if pd.isna(value):
+        return UNDEFINED
+    text = format(value, style)
+    return format(abs(value), style) if text.startswith("-") and not text.strip("-0.%") else text
 
 
 def plural(count: int, noun: str, nouns: str | None = None) -> str:

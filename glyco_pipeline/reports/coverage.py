@@ -11,7 +11,7 @@ from glyco_pipeline.reports.drawings import day_of_recording
 from glyco_pipeline.reports.plotting import BLUE, RED, as_png, new_figure
 
 _MOST_CALENDAR_ROWS = 40
-_MOST_LISTED_PERIODS = 2000
+_MOST_LISTED = 200  # periods, patients or files in one table
 
 
 @as_png
@@ -39,6 +39,12 @@ def _calendar(periods: pd.DataFrame) -> mpl_figure.Figure:
     return figure
 
 
+def _first_of(caption: str, rows: list[dict[str, str]], label_columns: int) -> Table:
+    if len(rows) > _MOST_LISTED:
+        caption += f" The first {_MOST_LISTED} of {len(rows):,}."
+    return Table(caption, rows[:_MOST_LISTED], label_columns)
+
+
 def coverage(evidence: Evidence) -> list[Block]:
     cohort = evidence.cohort
     periods, patients = cohort.table("periods"), cohort.table("patients")
@@ -53,7 +59,7 @@ def coverage(evidence: Evidence) -> list[Block]:
             "To": f"{period.end_time:%Y-%m-%d %H:%M}",
             "Reason": period.drop_reason,
         }
-        for period in dropped.head(_MOST_LISTED_PERIODS).itertuples()
+        for period in dropped.head(_MOST_LISTED).itertuples()
     ]
     left_out = [
         {"Patient": patient.patient_id, "Reason": patient.exclusion_reason}
@@ -73,7 +79,7 @@ def coverage(evidence: Evidence) -> list[Block]:
     is_cut = len(shown) < periods["patient_id"].nunique()
     return [
         Text(
-            f"{len(patients)} patients gave {patients['readings'].sum():,} readings and "
+            f"{len(patients):,} patients gave {patients['readings'].sum():,} readings and "
             f"{patients['windows'].sum():,} prediction slots. {len(dropped):,} of {len(periods):,} "
             f"days and nights lacked more than {100 * cohort.preparation.max_missing_fraction:g}% "
             "of their slots and were dropped from training and scoring. Nights by the rule that "
@@ -89,9 +95,9 @@ def coverage(evidence: Evidence) -> list[Block]:
             f"The dropped periods ({len(listed):,} of {len(dropped):,} listed)",
             [Table("The warehouse's periods table has them all.", listed, label_columns=5)],
         ),
-        Table("Patients who share readings, and are held out together.", shared, label_columns=2),
-        Table("Patients left out.", left_out, label_columns=2),
-        Table("Files set aside.", [{"File, line and cause": file} for file in evidence.set_aside]),
+        _first_of("Patients who share readings, and are held out together.", shared, 2),
+        _first_of("Patients left out.", left_out, 2),
+        _first_of("Files set aside.", [{"File, line and cause": f} for f in evidence.set_aside], 1),
     ]
 
 

@@ -4,7 +4,7 @@ import json
 import re
 from typing import Any
 
-from glyco_pipeline.reports.blocks import DISCLAIMER, UNDEFINED
+from glyco_pipeline.reports.blocks import DISCLAIMER, MOST_LISTED_PATIENTS, UNDEFINED
 from glyco_pipeline.store.artifacts import Step, now
 
 
@@ -42,6 +42,11 @@ def model_card(
         {"patient": patient, "files": len(step.sources[patient]), "reserved from": start}
         for patient, start in details["reserved_from"].items()
     ]
+    is_listed = len(patients) <= MOST_LISTED_PATIENTS
+    who = f"the {len(patients)} people below" if is_listed else f"{len(patients):,} people"
+    listed = markdown_table(patients) if is_listed else "stamp.json has each person's reserve."
+    assessed = details.get("assessed_patients", len(patients))
+    sampled = f" The scores are of a sample of {assessed:,} people." * (assessed < len(patients))
     simulated = "**Trained on simulated data.** " if details["is_simulated"] else ""
     return f"""# {markdown_text(details["study"])} {step.folder.name}
 
@@ -55,7 +60,8 @@ Made {now()} by glyco\\_pipeline {code_version}, profile {step.settings["profile
 ## Score on the reserve
 
 The last {step.settings["reserve_fraction"]:.0%} of each recording was kept out of training. These
-are later days of people the model knows. For people it has not seen, read the study's report.
+are later days of people the model knows. For people it has not seen, read the study's report.\
+{sampled}
 
 {markdown_table(scores)}
 
@@ -65,14 +71,14 @@ The check for leaks: {markdown_text(assessment["leak_check"]["note"])}.
 
 ## Limits
 
-It was fitted to the {len(patients)} people below and their sensors, and has had no clinical
+It was fitted to {who} and their sensors, and has had no clinical
 validation. It knows nothing of other populations, and predicts only where there is a reading.
 
 ## Training
 
 {markdown_table(models)}
 
-{markdown_table(patients)}
+{listed}
 
 ## Settings
 

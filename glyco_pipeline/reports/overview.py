@@ -11,8 +11,11 @@ from glyco_pipeline.reports.blocks import Block, Scores, Table, Text
 from glyco_pipeline.reports.forecast_sections import in_unit, ratio_verdict
 from glyco_pipeline.reports.units import GlucoseUnit
 from glyco_pipeline.scoring import alarm_scores
+from glyco_pipeline.scoring.alarm_scores import Outcomes
 from glyco_pipeline.scoring.baselines import TREND_RULES
+from glyco_pipeline.scoring.event_metrics import count_outcomes
 from glyco_pipeline.scoring.forecast_errors import BASELINES, MEAN, against_readings, error_rows
+from glyco_pipeline.scoring.outcomes import judge_decisions
 from glyco_pipeline.settings.sections import SLOT_MIN, Scoring
 from glyco_pipeline.store.warehouse import Cohort
 
@@ -48,24 +51,56 @@ def _standings(head_to_head: list[dict[str, str]], baseline: str) -> str:
     return "; ".join(said) or "there are too few patients to say which is better"
 
 
-def alarm_contest(
-    noun: str, decisions: dict[str, pd.DataFrame], cohort: Cohort, rules: Scoring, seed: int
-) -> Contest:
+class AlarmContest:
     """Each alarm of one event, judged afresh on only the slots that all have."""
-    if not (series := _on_shared_slots(decisions)):
-        return f"There were no {noun} that every study could have warned of.", []
-    patients, event = sorted(series["trend"]["patient_id"].unique()), series["trend"]["event"][0]
-    slots_of = dict(iter(cohort.only(patients).table("slots").groupby("patient_id")))
-    counts, scores = {}, {}
-    for name, rows in series.items():
-        outcomes = alarm_scores.judge_series(rows, slots_of, event, cohort.preparation, rules)
-        counts[name] = alarm_scores.count_series(outcomes, rows, patients, rules)
-        scores[name] = Scores(alarm_scores.event_rows(outcomes, counts[name], {}, rules, seed))
+
+    def __init__(self, event: str, rules: Scoring) -> None:
+        self.event, self.rules = event, rules
+        self.entrants: dict[str, None] = {}
+        self._judged: list[tuple[str, int, dict[str, Outcomes]]] = []
+
+    def add(self, patient: Cohort, decisions: dict[str, pd.DataFrame]) -> None:
+        """Of one patient, with time, event and decision."""
+        chosen = {name: rows[rows["event"] == self.event] for name, rows in decisions.items()}
+        series = {name: rows for name, rows in chosen.items() if len(rows)}
+        self.entrants |= dict.fromkeys(series)
+        times = [pd.Index(rows["time"]) for rows in series.values()]
+        if not times or (shared := reduce(pd.Index.intersection, times)).empty:
+            return
+        slots, judging = patient.table("slots"), (self.event, patient.preparation, self.rules)
+        outcomes = {
+            name: judge_decisions(slots, rows[rows["time"].isin(shared)], *judging)
+            for name, rows in series.items()
+        }
+        self._judged.append((patient.patients[0], len(shared), outcomes))
+
+    def result(self, noun: str, seed: int) -> Contest:
+        # Who takes part is known only now, and a patient counts if all have predicted for them.
+        judged = [each for each in self._judged if len(each[2]) == len(self.entrants)]
+        if not judged:
+            return f"There were no {noun} that every study could have warned of.", []
+        predicted = pd.Series({patient: slots for patient, slots, _ in judged})
+        counts, scores = {}, {}
+        for name, first in judged[0][2].items():
+            outcomes = {
+                table: pd.concat([of[name][table] for *_, of in judged], ignore_index=True)
+                for table in first
+            }
+            counts[name] = count_outcomes(outcomes, predicted, self.rules)
+            scores[name] = Scores(
+                alarm_scores.event_rows(outcomes, counts[name], {}, self.rules, seed)
+            )
+        return _alarm_tables(noun, counts, scores, self.rules, seed)
+
+
+def _alarm_tables(
+    noun: str, counts: dict[str, pd.DataFrame], scores: dict[str, Scores], rules: Scoring, seed: int
+) -> Contest:
     head_to_head = []
-    for name, rival in _pairs(list(series), TREND_RULES):
+    for name, rival in _pairs(list(scores), TREND_RULES):
         paired = alarm_scores.difference_rows(counts[name], counts[rival], rival, rules, seed)
         ours = Scores(pd.concat([scores[name].rows, paired]))
-        cells = difference_cells(ours, scores[rival], rival, len(patients))
+        cells = difference_cells(ours, scores[rival], rival, len(counts[name]))
         head_to_head.append({"Model": name, "Against": rival} | cells)
     rows = [
         {"Alarm": name} | count_cells(of) | {"F1": of.with_interval("warning_f1")}

@@ -24,12 +24,12 @@ def false_alarm_causes(
     rules: Scoring,
 ) -> np.ndarray:
     """For one patient's false alarms, from each alarm to the end of the longest lead."""
-    at, truth = slots["time"].searchsorted(times), slots["truth_mg_dl"].to_numpy()
+    start, truth = times.to_numpy(), slots["truth_mg_dl"].to_numpy()
+    at, end = slots["time"].to_numpy().searchsorted(start), start + rules.max_lead_slots * SLOT
 
     def follows(flags: np.ndarray) -> np.ndarray:
         return count_between(np.flatnonzero(flags), at, at + rules.max_lead_slots) > 0
 
-    start, end = times.to_numpy(), (times + rules.max_lead_slots * SLOT).to_numpy()
     conditions = [
         follows(is_beyond(truth, event, preparation)),
         follows(np.abs(truth - preparation.limit(event)) <= NEAR_MG_DL),
@@ -40,24 +40,25 @@ def false_alarm_causes(
 
 def count_causes(alarms: pd.DataFrame, cohort: Cohort, rules: Scoring) -> pd.DataFrame:
     """False alarms by event and model, with a column for each cause. One patient at a time."""
-    series = pd.MultiIndex.from_frame(alarms[["event", "model"]].drop_duplicates())
-    counts = pd.DataFrame(0, series, CAUSES).sort_index()
-    for patient, false in alarms[alarms["verdict"] == "false"].groupby("patient_id"):
-        person = cohort.only([patient])
-        slots = person.table("slots")
-        for event, of_event in false.groupby("event"):
-            table, column = TREATMENTS[event]
-            causes = false_alarm_causes(
-                of_event["time"],
-                slots,
-                person.table(table)[column],
-                event,
-                cohort.preparation,
-                rules,
+    by_series = alarms.groupby(["event", "model"])
+    series, is_false = by_series.size().index, (alarms["verdict"] == "false").to_numpy()
+    false, series_of = alarms[is_false], by_series.ngroup().to_numpy()[is_false]
+    treatments = {
+        event: dict(iter(rows[column].groupby(rows["patient_id"])))
+        for event, (table, column) in TREATMENTS.items()
+        for rows in [cohort.table(table, ["patient_id", column])]
+    }
+    times, causes = false["time"], np.empty(len(false), f"U{max(map(len, CAUSES))}")
+    is_of_event = {event: (false["event"] == event).to_numpy() for event in TREATMENTS}
+    for patient, theirs in false.groupby("patient_id").indices.items():
+        slots = cohort.only([patient]).table("slots", ["time", "truth_mg_dl"])
+        for event, is_chosen in is_of_event.items():
+            at, treated = theirs[is_chosen[theirs]], treatments[event].get(patient, times[:0])
+            causes[at] = false_alarm_causes(
+                times.iloc[at], slots, treated, event, cohort.preparation, rules
             )
-            for (model, cause), count in of_event.groupby(["model", causes]).size().items():
-                counts.loc[(event, model), cause] += count
-    return counts
+    counts = {c: np.bincount(series_of[causes == c], minlength=len(series)) for c in CAUSES}
+    return pd.DataFrame(counts, series)
 
 
 def cadence_of(rows: pd.DataFrame, periods: pd.DataFrame) -> np.ndarray:

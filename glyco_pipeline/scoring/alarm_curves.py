@@ -64,14 +64,26 @@ def recall_at_trend_rate(
     return pooled_rows(pd.DataFrame(recalls))
 
 
-def reliability(timelines: list[Timeline], chances: list[np.ndarray]) -> pd.DataFrame:
-    """Of the chance that an episode follows, where an alarm could sound and be judged."""
-    rows = pd.concat(
-        pd.DataFrame({"predicted": chance, "observed": line.is_followed})[line.is_known]
-        for line, chance in zip(timelines, chances, strict=True)
+def reliability_sums(line: Timeline, chance: np.ndarray) -> np.ndarray:
+    """[chances, episodes followed and slots; bins] of one patient, where an alarm can be judged."""
+    at = line.is_known & ~np.isnan(chance)
+    bins = np.searchsorted(_RELIABILITY_EDGES[1:-1], chance[at])
+    size = len(_RELIABILITY_EDGES) - 1
+    return np.array(
+        [np.bincount(bins, of, size) for of in (chance[at], line.is_followed[at], None)]
     )
-    bins = rows.groupby(pd.cut(rows["predicted"], _RELIABILITY_EDGES, include_lowest=True))
-    return bins.mean().assign(slots=bins.size()).reset_index(drop=True)
+
+
+def reliability_bins(sums: np.ndarray) -> pd.DataFrame:
+    predicted, observed, slots = sums[:, sums[2] > 0]
+    return pd.DataFrame(
+        {"predicted": predicted / slots, "observed": observed / slots, "slots": slots.astype(int)}
+    )
+
+
+def reliability(timelines: list[Timeline], chances: list[np.ndarray]) -> pd.DataFrame:
+    """Of the chance that an episode follows."""
+    return reliability_bins(np.sum(list(map(reliability_sums, timelines, chances)), axis=0))
 
 
 def severe_lows(

@@ -11,7 +11,7 @@ from glyco_pipeline.scoring.by_patient import (
     weighted,
     with_intervals,
 )
-from glyco_pipeline.scoring.outcomes import judge_decisions
+from glyco_pipeline.scoring.outcomes import OutcomeTables
 from glyco_pipeline.settings.sections import Preparation, Scoring
 
 METRIC_COLUMNS = [
@@ -28,11 +28,10 @@ def judge_series(
     preparation: Preparation,
     rules: Scoring,
 ) -> Outcomes:
-    judged = [
-        judge_decisions(slots_of[patient], rows, event, preparation, rules)
-        for patient, rows in predictions.groupby("patient_id")
-    ]
-    return {name: pd.concat([outcomes[name] for outcomes in judged]) for name in judged[0]}
+    outcomes = OutcomeTables()
+    for patient, rows in predictions[["time", "decision"]].groupby(predictions["patient_id"]):
+        outcomes.add_decisions(patient, slots_of[patient], rows, event, preparation, rules)
+    return outcomes.tables()
 
 
 def count_series(

@@ -9,6 +9,7 @@ import pandas as pd
 from glyco_pipeline.prepare.windows import is_prediction_slot
 from glyco_pipeline.scoring.timeline import Timeline
 from glyco_pipeline.settings.sections import Preparation
+from glyco_pipeline.store.tables import repeated
 
 BASELINES = ("threshold", "trend")
 TREND_RULES = ("trend", "trend_tuned")
@@ -32,13 +33,19 @@ TUNABLE_RULES = [
 ]
 
 
+def rules_first(series: tuple) -> int:
+    """A sort key for series that begin with the model: the others are compared with the rules."""
+    return TREND_RULES.index(series[0]) if series[0] in TREND_RULES else len(TREND_RULES)
+
+
 def rule_scores(
     slots: pd.DataFrame, event: str, preparation: Preparation, rules: list[Rule]
 ) -> list[np.ndarray]:
     """For each rule, how far beyond the limit it puts glucose at each slot of one patient."""
     reading, sign = slots["observed_mg_dl"].to_numpy(), -1 if event == "hypo" else 1
     # A zero or the guessed edge of a long gap would invent a slope; then there is no trend.
-    known = slots["input_mg_dl"].where(slots["observed_mg_dl"].notna() | slots["is_bridged"])
+    is_sound = ~np.isnan(reading) | slots["is_bridged"].to_numpy()
+    known = pd.Series(np.where(is_sound, slots["input_mg_dl"], np.nan))
     spans = {rule.span_slots for rule in rules}
     changes = {span: sign * (reading - known.shift(span).to_numpy()) for span in spans}
     excess = sign * (reading - preparation.limit(event))
@@ -57,19 +64,23 @@ def rule_counts(
 
 
 def rule_predictions(
-    slots: pd.DataFrame, event: str, preparation: Preparation, rules: dict[str, Rule] = RULES
+    slots: pd.DataFrame,
+    event: str,
+    preparation: Preparation,
+    rules: dict[str, Rule] = RULES,
+    is_wanted: np.ndarray | None = None,
 ) -> pd.DataFrame:
-    """At every prediction slot of one patient. A rule has no probability but its decision."""
-    at = is_prediction_slot(slots)
-    scores = rule_scores(slots, event, preparation, list(rules.values()))
-    return pd.concat(
-        slots.loc[at, ["patient_id", "time"]].assign(
-            model=name,
-            event=event,
-            trained_on="all",
-            probability=(score[at] > 0).astype(np.float32),
-            decision=score[at] > 0,
-            score=score[at].astype(np.float32),
-        )
-        for name, score in zip(rules, scores, strict=True)
+    """At one patient's prediction slots, or at those wanted. Its probability is its decision."""
+    at = np.flatnonzero(is_prediction_slot(slots) if is_wanted is None else is_wanted)
+    scores = np.concatenate(
+        [score[at] for score in rule_scores(slots, event, preparation, list(rules.values()))]
+    )
+    located = slots[["patient_id", "time"]].take(np.tile(at, len(rules)))
+    return located.assign(
+        model=repeated(list(rules), len(at)),
+        event=repeated([event], len(scores)),
+        trained_on=repeated(["all"], len(scores)),
+        probability=(scores > 0).astype(np.float32),
+        decision=scores > 0,
+        score=scores.astype(np.float32),
     )

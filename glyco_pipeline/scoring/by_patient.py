@@ -4,6 +4,7 @@ A row of `weights` says how often each patient counts.
 """
 
 from collections.abc import Sequence
+from functools import lru_cache
 
 import numpy as np
 import pandas as pd
@@ -12,12 +13,17 @@ from glyco_pipeline.readers.files import POOLED_ID
 from glyco_pipeline.settings.sections import Scoring
 
 
+@lru_cache(maxsize=1)  # a report asks for the same draw a hundred times
+def _drawn(patients: int, samples: int, seed: int) -> np.ndarray:
+    return np.random.default_rng(seed).multinomial(
+        patients, np.full(patients, 1 / patients), samples
+    )
+
+
 def draw_patients(patients: int, rules: Scoring, seed: int) -> np.ndarray:
     """The bootstrap's weights. One seed pairs the resamples of two models."""
-    chances = np.full(patients, 1 / patients)
-    drawn = np.random.default_rng(seed).multinomial(patients, chances, rules.bootstrap_samples)
     # One patient resamples only to themselves, which says nothing about spread.
-    return drawn * (patients > 1)
+    return _drawn(patients, rules.bootstrap_samples, seed) * (patients > 1)
 
 
 def pooled_and_resampled(patients: int, rules: Scoring, seed: int) -> np.ndarray:

@@ -28,20 +28,24 @@ def count_outcomes(
 ) -> pd.DataFrame:
     """One row of counts for each patient in the index of `prediction_slots`."""
     episodes, alarms, matches = (outcomes[name] for name in ("episodes", "alarms", "matches"))
-    scored = episodes[episodes["is_scored"]]
+    is_scored = episodes["is_scored"].to_numpy(bool)
+    of_episodes, of_alarms, of_matches = (
+        prediction_slots.index.get_indexer(pd.Categorical(rows["patient_id"]))
+        for rows in (episodes, alarms, matches)
+    )
     selections = {
-        "episodes": episodes,
-        "scored": scored,
-        "false": alarms[alarms["verdict"] == "false"],
-        **{outcome: matches[matches["outcome"] == outcome] for outcome in ("tp", "fp", "fn")},
+        "episodes": of_episodes,
+        "scored": of_episodes[is_scored],
+        "false": of_alarms[alarms["verdict"] == "false"],
+        **{outcome: of_matches[matches["outcome"] == outcome] for outcome in ("tp", "fp", "fn")},
         **{
-            f"lead_{lead}": scored[scored["lead_min"] == lead * SLOT_MIN]
+            f"lead_{lead}": of_episodes[is_scored & (episodes["lead_min"] == lead * SLOT_MIN)]
             for lead in range(1, rules.max_lead_slots + 1)
         },
     }
     counts = {
-        name: rows["patient_id"].value_counts().reindex(prediction_slots.index, fill_value=0)
-        for name, rows in selections.items()
+        name: np.bincount(owners[owners >= 0], minlength=len(prediction_slots))
+        for name, owners in selections.items()
     }
     return pd.DataFrame({"slots": prediction_slots, **counts}).astype(float)
 

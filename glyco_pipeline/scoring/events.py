@@ -8,6 +8,8 @@ from numpy.lib.stride_tricks import sliding_window_view
 from glyco_pipeline.prepare.grid import runs
 from glyco_pipeline.settings.sections import Scoring
 
+_NEVER = np.array([np.iinfo(np.int32).max])
+
 
 def find_episodes(is_beyond: np.ndarray, run_slots: int) -> tuple[np.ndarray, np.ndarray]:
     """Starts and exclusive ends: a run beyond the limit opens one, a run that is not closes it."""
@@ -23,11 +25,17 @@ def episode_levels(values: np.ndarray, run_slots: int) -> np.ndarray:
     The level stays where it is until a whole run of values lies to one side of it.
     """
     padded = np.append(np.where(np.isnan(values), np.inf, values), [np.inf] * (run_slots - 1))
-    ahead = sliding_window_view(padded, run_slots)
-    level, levels = np.inf, []
-    for least, most in zip(ahead.min(axis=1).tolist(), ahead.max(axis=1).tolist(), strict=True):
-        levels.append(level := least if level < least else most if level > most else level)
-    return np.array(levels)
+    ahead = sliding_window_view(padded, len(values))
+    # Each slot clips the level before it to a range. Two clips in a row are one clip, so the
+    # slots covered double each round, until nothing earlier can matter any more.
+    least, most, reach = ahead.min(axis=0), ahead.max(axis=0), 1
+    while (least[reach:] < most[reach:]).any():
+        least[reach:], most[reach:] = (
+            np.minimum(np.maximum(earlier[:-reach], least[reach:]), most[reach:])
+            for earlier in (least, most)
+        )
+        reach *= 2
+    return most
 
 
 @dataclass(frozen=True)
@@ -42,37 +50,36 @@ class Matches:
 
 def match_published(is_beyond: np.ndarray, decision: np.ndarray, rules: Scoring) -> Matches:
     """In time order, each predicted event takes the nearest unused actual one in tolerance."""
-    actual = runs(is_beyond, rules.run_slots)[0]
-    is_used = np.zeros(len(actual), dtype=bool)
+    actual, events = (runs(flags, rules.run_slots)[0] for flags in (is_beyond, decision))
+    begins = actual.searchsorted(events - rules.match_late_slots, side="right").tolist()
+    ends = actual.searchsorted(events + rules.match_early_slots).tolist()
+    starts, is_used = actual.tolist(), [False] * len(actual)
     matched, distances, unmatched = [], [], []
-    for predicted in runs(decision, rules.run_slots)[0]:
-        begin = np.searchsorted(actual, predicted - rules.match_late_slots, side="right")
-        end = np.searchsorted(actual, predicted + rules.match_early_slots)
-        free = begin + np.flatnonzero(~is_used[begin:end])
-        if len(free) == 0:
+    for predicted, begin, end in zip(events.tolist(), begins, ends, strict=True):
+        free = [(abs(predicted - starts[at]), at) for at in range(begin, end) if not is_used[at]]
+        if not free:
             unmatched.append(predicted)
             continue
-        nearest = free[np.argmin(np.abs(predicted - actual[free]))]
+        _, nearest = min(free)
         is_used[nearest] = True
-        matched.append(actual[nearest])
-        distances.append(predicted - actual[nearest])
+        matched.append(starts[nearest])
+        distances.append(predicted - starts[nearest])
     return Matches(
         np.array(matched, dtype=int),
         np.array(distances, dtype=int),
         np.array(unmatched, dtype=int),
-        actual[~is_used],
+        actual[~np.array(is_used, dtype=bool)],
     )
 
 
 def sound_alarms(is_wanted: np.ndarray, snooze_slots: int) -> np.ndarray:
     """The slots where an alarm is wanted and none sounded in the previous `snooze_slots`."""
-    wanted = np.flatnonzero(is_wanted)
-    after_snooze = wanted.searchsorted(wanted + snooze_slots, side="right").tolist()
-    sounded, at = [], 0
-    while at < len(wanted):
+    find, sounded = is_wanted.astype(bool, copy=False).tobytes().find, []
+    at = find(1)
+    while at >= 0:
         sounded.append(at)
-        at = after_snooze[at]
-    return wanted[sounded]
+        at = find(1, at + snooze_slots + 1)
+    return np.array(sounded, dtype=np.int64)
 
 
 def alarm_opportunities(
@@ -80,7 +87,7 @@ def alarm_opportunities(
 ) -> np.ndarray:
     """Prediction slots outside every episode whose reading is still within the limit."""
     is_open = is_predicted & ~is_beyond
-    for start, end in zip(starts, ends, strict=True):
+    for start, end in zip(starts.tolist(), ends.tolist(), strict=True):
         is_open[start:end] = False
     return is_open
 
@@ -97,8 +104,8 @@ def is_scored(starts: np.ndarray, is_open: np.ndarray, rules: Scoring) -> np.nda
 
 def earliest_leads(starts: np.ndarray, alarms: np.ndarray, max_lead_slots: int) -> np.ndarray:
     """For each episode, the notice in slots of the earliest alarm in reach; 0 without one."""
-    padded = np.append(alarms, np.iinfo(np.int32).max)
-    return (starts - padded[np.searchsorted(alarms, starts - max_lead_slots)]).clip(min=0)
+    padded = np.concatenate([alarms, _NEVER])
+    return np.maximum(starts - padded[alarms.searchsorted(starts - max_lead_slots)], 0)
 
 
 def judge_alarms(

@@ -36,8 +36,9 @@ class Timeline:
         """False alarms, then the episodes warned with at least 1, 2, ... slots of notice."""
         alarms = events.sound_alarms(self.is_open & is_on, self.rules.snooze_slots)
         leads = events.earliest_leads(self.starts, alarms, self.rules.max_lead_slots)
-        warned = (leads[:, None] > np.arange(self.rules.max_lead_slots)).sum(axis=0)
-        return np.append(self.is_false[alarms].sum(), warned)
+        counts = np.bincount(leads, minlength=self.rules.max_lead_slots + 1)[::-1].cumsum()[::-1]
+        counts[0] = np.count_nonzero(self.is_false[alarms])
+        return counts
 
     def three_counts(self, is_on: np.ndarray) -> np.ndarray:
         """Episodes warned in time, episodes warned at all, and false alarms."""
@@ -59,6 +60,10 @@ def timeline_of(
     starts, ends = events.find_episodes(beyond, rules.run_slots)
     is_open = events.alarm_opportunities(is_predicted, beyond, starts, ends)
     is_scored = events.is_scored(starts, is_open, rules)
-    following = np.append(starts, np.iinfo(np.int32).max)[starts.searchsorted(everywhere, "right")]
-    is_false = events.judge_alarms(everywhere, starts, ~np.isnan(truth), rules) == "false"
-    return Timeline(rules, starts[is_scored], is_open, is_false, following - everywhere)
+    following = np.repeat(
+        np.append(starts, np.iinfo(np.int32).max), np.diff(starts, prepend=0, append=len(slots))
+    )
+    lead, with_truth = following - everywhere, np.cumsum(~np.isnan(truth))
+    truth_ahead = with_truth.take(everywhere + rules.max_lead_slots, mode="clip") - with_truth
+    is_false = (lead > rules.max_lead_slots) & (truth_ahead >= rules.false_alarm_truth_slots)
+    return Timeline(rules, starts[is_scored], is_open, is_false, lead)

@@ -1,10 +1,18 @@
 """Scores of single windows: ranking, calibration and the decision's hits and misses."""
 
+from collections.abc import Sequence
+
 import numpy as np
 import pandas as pd
-from sklearn.metrics import average_precision_score, precision_recall_curve, roc_auc_score
 
 from glyco_pipeline.readers.files import POOLED_ID
+from glyco_pipeline.scoring.score_counts import (
+    Counted,
+    Pile,
+    count_scores,
+    precision_and_hits,
+    ranking,
+)
 
 _CURVE_POINTS = 200
 
@@ -28,27 +36,90 @@ def at_horizon(rows: pd.DataFrame, minutes: int, label: str) -> pd.DataFrame:
 
 
 def ranking_metrics(labels: np.ndarray, scores: np.ndarray) -> dict[str, float]:
-    has_both = 0 < labels.sum() < len(labels)
+    labels, scores = np.asarray(labels, bool), np.asarray(scores)
+    return ranking(count_scores(scores[labels]), count_scores(scores[~labels]))
+
+
+class WindowTally:
+    """All that the metrics need of some labelled windows. It adds up over patients."""
+
+    def __init__(
+        self,
+        labels: np.ndarray,
+        is_in_range: np.ndarray,
+        scores: np.ndarray,
+        probabilities: np.ndarray,
+        decisions: np.ndarray,
+    ) -> None:
+        is_on, errors = decisions.astype(bool), probabilities.astype(float) - labels
+        flags = labels, ~labels, is_on & labels, is_on & ~labels
+        self.sums = np.array([*map(np.count_nonzero, flags), np.square(errors).sum()])
+        self.piles = {
+            (label, in_range): Pile(scores[(labels == label) & (is_in_range == in_range)])
+            for label in (True, False)
+            for in_range in (True, False)
+        }
+
+    def __len__(self) -> int:
+        return int(self.sums[:2].sum())
+
+    def add(self, other: "WindowTally") -> None:
+        self.sums += other.sums
+        for kind, pile in self.piles.items():
+            pile.add(other.piles[kind])
+
+    def settle(self) -> None:
+        """Once all are added."""
+        for pile in self.piles.values():
+            pile.settle()
+
+
+def _tally(windows: pd.DataFrame) -> WindowTally:
+    flags = (windows[name].to_numpy(bool) for name in ("label", "is_in_range"))
+    return WindowTally(
+        *flags, *(windows[c].to_numpy() for c in ("score", "probability", "decision"))
+    )
+
+
+def _scores(tallies: Sequence[WindowTally], only_in_range: bool) -> tuple[Counted, Counted]:
+    """Those of the positive windows, and of the negative."""
+    positive, negative = (
+        Pile.together([t.piles[label, at] for t in tallies for at in {True, only_in_range}])
+        for label in (True, False)
+    )
+    return positive, negative
+
+
+def ranking_of(tallies: Sequence[WindowTally], only_in_range: bool = False) -> dict[str, float]:
+    return ranking(*_scores(tallies, only_in_range))
+
+
+def metrics_of(tallies: Sequence[WindowTally]) -> dict[str, float]:
+    positives, negatives, hits, false, squares = np.sum([t.sums for t in tallies], axis=0).tolist()
+
+    def share(part: float, whole: float) -> float:
+        return part / whole if whole else np.nan
+
     return {
-        "roc_auc": roc_auc_score(labels, scores) if has_both else np.nan,
-        "average_precision": average_precision_score(labels, scores) if has_both else np.nan,
+        **ranking_of(tallies),
+        **{f"{name}_in_range": value for name, value in ranking_of(tallies, True).items()},
+        "brier_score": share(squares, positives + negatives),
+        "sensitivity": share(hits, positives),
+        "specificity": 1 - share(false, negatives),
+        "window_precision": share(hits, hits + false),
+        "window_f1": 2 * hits / (hits + false + positives) if positives else np.nan,
     }
 
 
 def window_metrics(windows: pd.DataFrame) -> dict[str, float]:
-    labels, scores = windows["label"].to_numpy(bool), windows["score"].to_numpy()
-    in_range, is_on = windows["is_in_range"].to_numpy(), windows["decision"].astype(float)
-    before_crossing = ranking_metrics(labels[in_range], scores[in_range])
-    hits = is_on[labels].sum()
-    return {
-        **ranking_metrics(labels, scores),
-        **{f"{name}_in_range": value for name, value in before_crossing.items()},
-        "brier_score": ((windows["probability"].astype(float) - labels) ** 2).mean(),
-        "sensitivity": is_on[labels].mean(),
-        "specificity": 1 - is_on[~labels].mean(),
-        "window_precision": hits / is_on.sum() if is_on.any() else np.nan,
-        "window_f1": 2 * hits / (is_on.sum() + labels.sum()) if labels.any() else np.nan,
-    }
+    return metrics_of([_tally(windows)])
+
+
+def metric_rows(by_patient: dict[str, dict[str, float]]) -> pd.DataFrame:
+    return pd.DataFrame(
+        [(patient, *pair) for patient, metrics in by_patient.items() for pair in metrics.items()],
+        columns=["patient_id", "metric", "value"],
+    )
 
 
 def window_rows(windows: pd.DataFrame, in_full: bool = True) -> pd.DataFrame:
@@ -60,11 +131,7 @@ def window_rows(windows: pd.DataFrame, in_full: bool = True) -> pd.DataFrame:
         by_patient = {
             POOLED_ID: ranking_metrics(*(windows[c].to_numpy() for c in ("label", "score")))
         }
-    return pd.DataFrame(
-        {"patient_id": patient, "metric": metric, "value": value}
-        for patient, metrics in by_patient.items()
-        for metric, value in metrics.items()
-    )
+    return metric_rows(by_patient)
 
 
 def resampled_auc(
@@ -90,14 +157,18 @@ def resampled_auc(
     return ((times_drawn @ wins) * times_drawn).sum(axis=1) / np.where(pairs > 0, pairs, np.nan)
 
 
-def precision_recall_curves(windows: pd.DataFrame) -> pd.DataFrame:
+def curves_of(tallies: Sequence[WindowTally]) -> pd.DataFrame:
     """Over all windows and over those still in range, thinned to about equal steps of recall."""
     curves = [pd.DataFrame({"recall": [], "precision": [], "windows": pd.Series(dtype="str")})]
-    for name, rows in (("all", windows), ("in_range", windows[windows["is_in_range"]])):
-        if rows["label"].any():
-            precision, recall, _ = precision_recall_curve(rows["label"], rows["score"])
-            curve = pd.DataFrame({"recall": recall[-2::-1], "precision": precision[-2::-1]})
+    for name in ("all", "in_range"):
+        precision, hits = precision_and_hits(*_scores(tallies, name == "in_range"))
+        if len(hits):
+            curve = pd.DataFrame({"recall": hits[::-1] / hits[0], "precision": precision[::-1]})
             steps = np.linspace(0, 1, _CURVE_POINTS + 1)[1:]
             chosen = np.unique(curve["recall"].searchsorted(steps))
             curves.append(curve.iloc[chosen].assign(windows=name))
     return pd.concat(curves, ignore_index=True)
+
+
+def precision_recall_curves(windows: pd.DataFrame) -> pd.DataFrame:
+    return curves_of([_tally(windows.assign(probability=0, decision=False))])

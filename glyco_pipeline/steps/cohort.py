@@ -15,7 +15,7 @@ from glyco_pipeline.steps.patients import reading_warnings
 from glyco_pipeline.steps.warehouse import open_cohort, warehouse_step
 from glyco_pipeline.store.artifacts import Sources, Stamp, Step, code_version, now
 from glyco_pipeline.store.home import COHORT
-from glyco_pipeline.store.tables import read_frame, write_csv
+from glyco_pipeline.store.tables import write_csv
 
 _STREAMS = {"basal": "basal rates", "boluses": "boluses", "meals": "meals", "sleep": "sleep"}
 
@@ -71,12 +71,12 @@ def cohort_step(project: Project) -> Step:
         from glyco_pipeline.reports.page import render, simulation_notices, write_html
 
         people = [name for name, row in warehouse.details["patients"].items() if row["is_valid"]]
-        folders = (home.patient(name) / "prepared" for name in people)
-        description = describe(
-            (read_frame(folder, "slots"), read_frame(folder, "periods")) for folder in folders
-        )
         without_glucose = len(manifest.details["without_glucose"])
         with open_cohort(project, people) as cohort:
+            description = describe(
+                (person.table("slots"), person.table("periods"))
+                for _, person in cohort.one_by_one()
+            )
             report = CohortReport(
                 description,
                 cohort_flow(cohort.connection, without_glucose, settings.preparation),

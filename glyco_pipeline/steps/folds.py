@@ -22,7 +22,6 @@ from glyco_pipeline.steps.study_data import (
 from glyco_pipeline.steps.warehouse import warehouse_step
 from glyco_pipeline.store.artifacts import Sources, Stamp, Step
 from glyco_pipeline.store.atomic import write_json
-from glyco_pipeline.store.tables import write_frame
 from glyco_pipeline.studies import base
 from glyco_pipeline.studies.base import Study
 from glyco_pipeline.tasks.base import Purpose
@@ -139,9 +138,7 @@ def predictions_step(project: Project, study: Study, fold: Fold) -> Step:
             leaks = check_for_leaks(fitted, cohort)
             details = {"study": study.name, "fold": fold.name, "leak_check": leaks}
             if not leaks["refusal"]:
-                write_frame(
-                    draft, "predictions", base.predict_with_baselines(fitted, cohort, training)
-                )
+                base.store_predictions(fitted, cohort, training, draft)
         return details
 
     return Step(

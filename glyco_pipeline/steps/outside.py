@@ -1,6 +1,8 @@
 """The standard report for predictions that were made elsewhere."""
 
+from collections.abc import Iterator
 from dataclasses import replace
+from itertools import chain
 from pathlib import Path
 from types import SimpleNamespace
 from typing import Any
@@ -26,7 +28,8 @@ from glyco_pipeline.steps.study_data import training_sample
 from glyco_pipeline.steps.warehouse import open_cohort
 from glyco_pipeline.store.artifacts import Stamp, Step, code_version, ensure
 from glyco_pipeline.store.atomic import sha256
-from glyco_pipeline.store.warehouse import Cohort
+from glyco_pipeline.store.predictions import Piece, pieces_of, write_predictions
+from glyco_pipeline.store.warehouse import Cohort, batches
 from glyco_pipeline.tasks.alarm import AlarmTask, slots_by_patient
 from glyco_pipeline.tasks.base import Chapter, Task
 from glyco_pipeline.tasks.forecast import ForecastTask
@@ -44,10 +47,14 @@ def _on_prediction_slots(rows: pd.DataFrame, cohort: Cohort, path: Path) -> pd.D
     slot, kind = nearest_slot(rows["time"]), "event" if "event" in rows else "horizon_min"
     nearest_first = (rows["time"] - slot).abs().sort_values(kind="stable").index
     placed = rows.assign(time=slot).loc[nearest_first].drop_duplicates([*_SLOT, kind])
-    windows = cohort.table("windows")[_SLOT]
-    placed = placed.astype({"time": windows["time"].dtype}).merge(windows)
-    if placed.empty:
-        first, theirs = windows.iloc[0], rows.iloc[0]
+    placed = placed.astype({"time": "datetime64[us]"})
+    times, is_kept = placed["time"].to_numpy(), np.zeros(len(placed), bool)
+    places = placed.groupby("patient_id").indices
+    for name, patient in cohort.only(list(places)).one_by_one():
+        is_kept[places[name]] = np.isin(times[places[name]], patient.table("windows", ["time"]))
+    if (placed := placed[is_kept]).empty:
+        people = cohort.table("patients").query("is_included")["patient_id"]
+        first, theirs = cohort.only([people.min()]).table("windows").iloc[0], rows.iloc[0]
         raise InputError(
             f"{path}: no row is at a prediction slot of this home. It begins with patient "
             f"{theirs['patient_id']} at {theirs['time']}, and the home with {first['patient_id']} "
@@ -58,7 +65,6 @@ def _on_prediction_slots(rows: pd.DataFrame, cohort: Cohort, path: Path) -> pd.D
 
 def _threshold(rows: pd.DataFrame, cohort: Cohort, task: AlarmTask, event: str) -> float:
     """The standard operating point, from the file's rows for these other patients."""
-    rows = rows[rows["patient_id"].isin(cohort.patients)]
     if rows.empty:
         return _PLAIN_THRESHOLD
     slots_of = slots_by_patient(cohort.only(list(rows["patient_id"].unique())))
@@ -71,28 +77,37 @@ def _threshold(rows: pd.DataFrame, cohort: Cohort, task: AlarmTask, event: str) 
     return np.inf if position is None else float(thresholds[position])
 
 
-def _fold_rows(
+def _fold_pieces(
     rows: pd.DataFrame, fold: Fold, cohort: Cohort, task: Task, training: Cohort
-) -> pd.DataFrame:
-    held_out = rows[rows["patient_id"].isin(fold.held_out)].assign(model=task.name)
+) -> Iterator[Piece]:
+    cuts = {}
+    if isinstance(task, AlarmTask) and "decision" not in rows:
+        others = rows[rows["patient_id"].isin(training.patients)]
+        cuts = {
+            event: _threshold(others[others["event"] == event], training, task, event)
+            for event in rows["event"].unique()
+        }
+    held_out = rows[rows["patient_id"].isin(fold.held_out)]
+    for some in batches(sorted(held_out["patient_id"].unique()), task.batch_patients):
+        own = _completed(held_out[held_out["patient_id"].isin(some)], task, cuts)
+        rules = task.baselines(own, cohort.only(some), training if training.patients else None)
+        yield from pieces_of(pd.concat([own, rules]))
+
+
+def _completed(held_out: pd.DataFrame, task: Task, cuts: dict[str, float]) -> pd.DataFrame:
+    """With the columns that the file may lack."""
+    held_out = held_out.assign(model=task.name)
     if isinstance(task, AlarmTask):
-        if "decision" not in rows:
-            cuts = {
-                event: _threshold(some, training, task, event)
-                for event, some in rows.groupby("event")
-            }
+        if cuts:
             held_out["threshold"] = held_out["event"].map(cuts)
             held_out["decision"] = held_out["probability"] > held_out["threshold"]
         chance = held_out.get("probability", held_out["decision"]).astype(np.float32)
         held_out = held_out.astype({"decision": bool}).assign(
             trained_on="all", probability=chance, score=held_out.get("score", chance)
         )
-    elif "lower_mg_dl" not in rows:
+    elif "lower_mg_dl" not in held_out:
         held_out = held_out.assign(lower_mg_dl=np.nan, upper_mg_dl=np.nan)
-    scored = cohort.only(list(held_out["patient_id"].unique()))
-    return pd.concat(
-        [held_out, task.baselines(held_out, scored, training if training.patients else None)]
-    )
+    return held_out
 
 
 def _method(rows: pd.DataFrame, used: pd.DataFrame) -> Text:
@@ -126,19 +141,13 @@ def _outside_step(project: Project, path: Path, name: str) -> Step:
             folds = [
                 f for f in standard_folds(project, warehouse) if set(f.held_out) & set(patients)
             ]
-            predictions = pd.concat(
-                [
-                    _fold_rows(
-                        used,
-                        fold,
-                        cohort,
-                        task,
-                        cohort.only(training_sample(project, fold.training)),
-                    )
-                    for fold in folds
-                ],
-                ignore_index=True,
+            pieces = (
+                _fold_pieces(
+                    used, f, cohort, task, cohort.only(training_sample(project, f.training))
+                )
+                for f in folds
             )
+            predictions = write_predictions(draft, chain.from_iterable(pieces))
             slots = sum(row["windows"] for row in warehouse.details["patients"].values())
             coverage = (
                 len(used) / used["event" if "event" in used else "horizon_min"].nunique() / slots
@@ -147,7 +156,7 @@ def _outside_step(project: Project, path: Path, name: str) -> Step:
                 f"was run elsewhere, so leaks cannot be ruled out. Its file covers {coverage:.1%} "
                 "of the prediction slots, and only those are scored"
             )
-            tables = task.evaluate(predictions, cohort.only(patients))
+            tables = task.evaluate_stored(predictions, cohort.only(patients))
             evidence = gather_evidence(project, name, cohort, patients, predictions, tables, stored)
             evidence = replace(
                 evidence, models={fold.name: [] for fold in folds}, total_folds=len(folds)

@@ -6,6 +6,7 @@ from typing import Any
 
 import pandas as pd
 
+from glyco_pipeline.prepare.splits import sample_patients
 from glyco_pipeline.reports import overview
 from glyco_pipeline.reports.blocks import Block, Link, Page
 from glyco_pipeline.reports.page import simulation_notices, write_html
@@ -18,11 +19,12 @@ from glyco_pipeline.steps.front_page import is_of_present_data, stored_reports
 from glyco_pipeline.steps.warehouse import included_patients, open_cohort, warehouse_step
 from glyco_pipeline.store.artifacts import OutOfDate, Stamp, Step, code_version, now
 from glyco_pipeline.store.home import OVERVIEW
-from glyco_pipeline.store.tables import read_frame
+from glyco_pipeline.store.predictions import FILE, Predictions
 from glyco_pipeline.store.warehouse import Cohort
 
 _LEAST_COVERAGE = 0.9  # outside predictions with less would shrink every comparison to their slots
-_DECISION = ["patient_id", "time", "event", "decision"]
+_MOST_FORECAST_WINDOWS = 2_000_000  # forecasts are compared in memory
+_DECISION = ["time", "event", "decision"]
 
 
 def _study_reports(project: Project) -> dict[str, Stamp]:
@@ -43,49 +45,63 @@ def comparable_reports(project: Project) -> dict[str, Stamp]:
     }
 
 
-def _rule_rows(frames: dict[str, pd.DataFrame], rule: str, keys: list[str]) -> pd.DataFrame:
-    """A baseline wherever any of the studies has it."""
-    return pd.concat(rows[rows["model"] == rule] for rows in frames.values()).drop_duplicates(keys)
+def _decisions(
+    stored: dict[str, Predictions], reports: dict[str, Stamp], patient: str
+) -> dict[str, pd.DataFrame]:
+    """One patient's, of each alarm that has any, and then of the rules."""
+    frames = {name: rows for name in stored if len(rows := stored[name].of(patient))}
+    entrants = {}
+    for name, rows in frames.items():
+        rows = rows[rows["model"] == name]
+        if (is_main := rows["trained_on"] == "all").any():
+            rows = rows[is_main]
+        entrants[name] = for_horizon(rows, reports[name].details["alarm_min"])[_DECISION]
+    for rule in TREND_RULES if frames else ():
+        ruled = pd.concat(rows.loc[rows["model"] == rule, _DECISION] for rows in frames.values())
+        entrants[rule] = ruled.drop_duplicates(["time", "event"])
+    return entrants
 
 
 def _contests(
     project: Project, reports: dict[str, Stamp], cohort: Cohort
 ) -> Iterator[overview.Contest]:
-    judging = cohort, project.settings.scoring, project.settings.seed
-    unit = GlucoseUnit(project.settings.reports.glucose_unit)
+    rules, seed = project.settings.scoring, project.settings.seed
 
-    def predictions(*kinds: str) -> dict[str, pd.DataFrame]:
+    def predictions(*kinds: str) -> dict[str, Predictions]:
         names = (name for name, stamp in reports.items() if stamp.details["task"] in kinds)
-        return {name: read_frame(project.home.report(name), "predictions") for name in names}
-
-    def alarms(frames: dict[str, pd.DataFrame], event: str) -> dict[str, pd.DataFrame]:
-        entrants = {}
-        for name, rows in frames.items():
-            rows = rows[rows["model"] == name]
-            rows = rows[rows["trained_on"] == rows["trained_on"].min()]  # "all", given a choice
-            entrants[name] = for_horizon(rows, reports[name].details["alarm_min"])
-        entrants |= {rule: _rule_rows(frames, rule, _DECISION[:3]) for rule in TREND_RULES}
-        chosen = {
-            name: rows.loc[rows["event"] == event, _DECISION] for name, rows in entrants.items()
-        }
-        return {name: rows for name, rows in chosen.items() if len(rows)}
+        return {name: Predictions([project.home.report(name) / FILE]) for name in names}
 
     all_day, nights = predictions("alarm"), predictions("night_alarm")
-    for event, noun in NOUNS.items():
-        if all_day and (entrants := alarms(all_day, event)):
-            yield overview.alarm_contest(noun, entrants, *judging)
-    if nights:
-        yield overview.alarm_contest("night lows", alarms(all_day | nights, "hypo"), *judging)
+    for stored, nouns in ((all_day, NOUNS), (nights and all_day | nights, {"hypo": "night lows"})):
+        contests = {event: overview.AlarmContest(event, rules) for event in nouns}
+        for name, patient in cohort.one_by_one() if stored else ():
+            decisions = _decisions(stored, reports, name)
+            for contest in contests.values():
+                contest.add(patient, decisions)
+        yield from (c.result(nouns[event], seed) for event, c in contests.items() if c.entrants)
     if len(forecasts := predictions("forecast")) > 1:
-        series = {name: rows[rows["model"] == name] for name, rows in forecasts.items()}
-        series["persistence"] = _rule_rows(
-            forecasts, "persistence", ["patient_id", "time", "horizon_min"]
+        yield from _forecast_contests(project, forecasts, cohort)
+
+
+def _forecast_contests(
+    project: Project, stored: dict[str, Predictions], cohort: Cohort
+) -> Iterator[overview.Contest]:
+    settings, unit = project.settings, GlucoseUnit(project.settings.reports.glucose_unit)
+    windows_of = cohort.table("patients").set_index("patient_id")["windows"].to_dict()
+    sample = sample_patients(windows_of, _MOST_FORECAST_WINDOWS, settings.seed)
+    forecasts = {name: predictions.frame_of(sample) for name, predictions in stored.items()}
+    series = {name: rows[rows["model"] == name] for name, rows in forecasts.items()}
+    series["persistence"] = pd.concat(
+        rows[rows["model"] == "persistence"] for rows in forecasts.values()
+    ).drop_duplicates(["patient_id", "time", "horizon_min"])
+    of_sample = f" That is on a sample of {len(sample):,} of {len(windows_of):,} patients."
+    judging = cohort.only(sample), settings.scoring, settings.seed
+    for minutes in sorted(series["persistence"]["horizon_min"].unique()):
+        ahead = {name: rows[rows["horizon_min"] == minutes] for name, rows in series.items()}
+        sentence, tables = overview.forecast_contest(
+            minutes, {k: v for k, v in ahead.items() if len(v)}, unit, *judging
         )
-        for minutes in sorted(series["persistence"]["horizon_min"].unique()):
-            ahead = {name: rows[rows["horizon_min"] == minutes] for name, rows in series.items()}
-            yield overview.forecast_contest(
-                minutes, {k: v for k, v in ahead.items() if len(v)}, unit, *judging
-            )
+        yield sentence + of_sample * (len(sample) < len(windows_of)), tables
 
 
 def _notices(reports: dict[str, Stamp], outdated: list[str]) -> Iterator[str]:

@@ -41,12 +41,11 @@ _CARD = "model_card.md"
 
 def _reserves(cohort: Cohort, fraction: float) -> dict[str, dict[str, str]]:
     """For each patient, when the reserve begins and when the recording ends."""
-    spans = []
-    for some in batches(cohort.patients):
-        times = cohort.only(some).table("windows").groupby("patient_id")["time"]
-        starts = times.quantile(1 - fraction, interpolation="higher")
-        spans.append(pd.DataFrame({"reserved_from": starts, "recorded_until": times.max()}))
-    table = pd.concat(spans)
+    spans = {}
+    for name, patient in cohort.one_by_one():
+        times = patient.table("windows", ["time"])["time"]
+        spans[name] = times.quantile(1 - fraction, interpolation="higher"), times.max()
+    table = pd.DataFrame.from_dict(spans, "index", columns=["reserved_from", "recorded_until"])
     # The same person under two ids must not be trained on in one and tested in the other.
     groups = cohort.table("patients").set_index("patient_id")["group_id"]
     table["reserved_from"] = table["reserved_from"].groupby(groups).transform("min")
@@ -92,6 +91,7 @@ def production_step(project: Project, study: Study) -> Step:
                 "is_simulated": bool(cohort.table("patients")["is_simulated"].any()),
                 **reserves,
                 "assessment": assess(model, cohort.only(sample), reserves["reserved_from"]),
+                "assessed_patients": len(sample),
                 "histograms": drift.histograms(seen.only(sample).table("slots")),
             }
         caveat = base.caveat_of(task.settings)

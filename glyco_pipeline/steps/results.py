@@ -1,11 +1,10 @@
 """Per study: the metrics of all finished folds, and the report."""
 
+from concurrent.futures import ThreadPoolExecutor
 from contextlib import suppress
 from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
-
-import pandas as pd
 
 from glyco_pipeline.prepare.splits import Fold
 from glyco_pipeline.reports.blocks import Evidence
@@ -30,12 +29,13 @@ from glyco_pipeline.steps.study_data import (
 )
 from glyco_pipeline.steps.warehouse import open_cohort, warehouse_step
 from glyco_pipeline.store.artifacts import OutOfDate, Step, code_version, now
+from glyco_pipeline.store.predictions import FILE, Predictions, write_predictions
 from glyco_pipeline.store.tables import read_frame, write_csv, write_frame
 from glyco_pipeline.store.warehouse import Cohort
 from glyco_pipeline.studies.base import Study, caveat_of
 from glyco_pipeline.tasks.base import Chapter, Tables, Task
 
-REPORT_REVISION = 4
+REPORT_REVISION = 5
 
 
 @dataclass(frozen=True)
@@ -50,9 +50,8 @@ class _Finished:
     def patients(self) -> list[str]:
         return sorted({patient for fold in self.folds for patient in fold.held_out})
 
-    def predictions(self) -> pd.DataFrame:
-        frames = [read_frame(step.folder, "predictions") for step in self.steps]
-        return pd.concat(frames, ignore_index=True)
+    def predictions(self) -> Predictions:
+        return Predictions([step.folder / FILE for step in self.steps])
 
 
 def _finished_folds(project: Project, study: Study) -> _Finished:
@@ -98,7 +97,7 @@ def metrics_step(project: Project, study: Study) -> Step:
 
     def build(draft: Path) -> dict[str, Any]:
         with open_for_study(project, study, finished.patients) as cohort:
-            tables = task_of(project, study).evaluate(finished.predictions(), cohort)
+            tables = task_of(project, study).evaluate_stored(finished.predictions(), cohort)
         for name, table in tables.items():
             write_frame(draft, name, table)
         return {"study": study.name, "folds": len(finished.folds), "of_folds": finished.total}
@@ -125,7 +124,7 @@ def gather_evidence(
     name: str,
     cohort: Cohort,
     patients: list[str],
-    predictions: pd.DataFrame,
+    predictions: Predictions,
     tables: Tables,
     settings: dict[str, Any],
 ) -> Evidence:
@@ -139,11 +138,10 @@ def gather_evidence(
 def write_report(
     draft: Path, task: Task, evidence: Evidence, chapter: Chapter, caveat: str | None
 ) -> dict[str, Any]:
-    """The page and its numbers. Returns what the UI and the overview show of it."""
+    """The page and metrics.csv. Returns what the UI and the overview show of it."""
     page = task.page(evidence, chapter)
     evidence = replace(evidence, notices=[f"This model {caveat}."] if caveat else [])
     write_csv(draft / "metrics.csv", evidence.tables["metrics"])
-    write_frame(draft, "predictions", evidence.predictions)
     described = {"task": task.kind, "alarm_min": getattr(task, "alarm_min", None), "caveat": caveat}
     return write_page(draft, page, evidence) | described
 
@@ -156,7 +154,11 @@ def report_step(project: Project, study: Study) -> Step:
 
     def build(draft: Path) -> dict[str, Any]:
         finished, task = _finished_folds(project, study), task_of(project, study)
-        with open_cohort(project, list(warehouse.sources)) as cohort:
+        with (
+            open_cohort(project, list(warehouse.sources)) as cohort,
+            ThreadPoolExecutor(1) as beside,
+        ):
+            copying = beside.submit(write_predictions, draft, finished.predictions().pieces())
             tables = {k: v for step in (metrics, *experiments) for k, v in _tables(step).items()}
             evidence = replace(
                 gather_evidence(
@@ -172,6 +174,7 @@ def report_step(project: Project, study: Study) -> Step:
             )
             chapter, caveat = study.chapter(task, evidence), caveat_of(task.settings)
             highlights = write_report(draft, task, evidence, chapter, caveat)
+            copying.result()
         return {**scored.details, **highlights, "revisions": study.revisions}
 
     return Step(

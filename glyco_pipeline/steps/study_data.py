@@ -2,6 +2,9 @@
 
 from collections.abc import Iterator
 from contextlib import contextmanager
+from dataclasses import replace
+from functools import lru_cache
+from pathlib import Path
 
 from glyco_pipeline.errors import InputError
 from glyco_pipeline.prepare.doses import missing_streams
@@ -13,7 +16,7 @@ from glyco_pipeline.steps.patients import prepared_step, recording_step
 from glyco_pipeline.steps.validation import require_published
 from glyco_pipeline.steps.warehouse import included_patients, open_cohort
 from glyco_pipeline.store.artifacts import Sources, Stamp, Step, require_stamp
-from glyco_pipeline.store.warehouse import Cohort
+from glyco_pipeline.store.warehouse import Cohort, Memo
 from glyco_pipeline.studies.base import Study, streams_of
 from glyco_pipeline.tasks.base import Task
 
@@ -85,11 +88,18 @@ def data_sources(project: Project, study: Study, patients: list[str]) -> Sources
     return sources
 
 
+@lru_cache(maxsize=1)
+def _memo(home: Path, warehouse_version: str) -> Memo:
+    """One for all the folds that a process runs on the same data."""
+    return Memo()
+
+
 @contextmanager
 def open_for_study(project: Project, study: Study, patients: list[str]) -> Iterator[Cohort]:
     """Their cohort, once all the tables that the study reads are up to date."""
     for patient in patients:
         for step in _extra_steps(project, study, patient):
             require_published(step)
+    memo = _memo(project.home.root, require_stamp(project.home.warehouse, "warehouse").version)
     with open_cohort(project, patients) as cohort:
-        yield cohort
+        yield replace(cohort, memo=memo)

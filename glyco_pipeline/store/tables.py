@@ -1,6 +1,7 @@
 """Parquet and CSV files."""
 
 from pathlib import Path
+from typing import Any
 
 import pandas as pd
 import pyarrow as pa
@@ -26,6 +27,12 @@ def read_frame(folder: Path, name: str) -> pd.DataFrame:
 
 def write_frame(folder: Path, name: str, frame: pd.DataFrame) -> None:
     frame.to_parquet(folder / f"{name}.parquet", index=False, compression="zstd")
+
+
+def repeated(texts: list[str], times: int) -> Any:
+    """A column with each text that many times. pandas would make an object of every cell first."""
+    runs = [pa.repeat(pa.scalar(text, pa.large_string()), times) for text in texts]
+    return pd.array(pa.chunked_array(runs, pa.large_string()), dtype="str")
 
 
 def write_csv(path: Path, frame: pd.DataFrame) -> None:

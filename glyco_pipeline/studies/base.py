@@ -1,7 +1,9 @@
 """A study is a task, a model and settings. These functions take any of them through a fold."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass, field
+from functools import partial
+from itertools import chain
 from pathlib import Path
 from typing import Any
 
@@ -9,8 +11,10 @@ import pandas as pd
 
 from glyco_pipeline.reports.blocks import Evidence
 from glyco_pipeline.settings.sections import Section
+from glyco_pipeline.store.predictions import pieces_of, write_predictions
 from glyco_pipeline.store.warehouse import Cohort, batches
 from glyco_pipeline.tasks.base import Chapter, Model, Purpose, Tables, Task
+from glyco_pipeline.threads import in_threads
 
 
 @dataclass(frozen=True)
@@ -61,16 +65,39 @@ def load(study: Study, task: Task, purpose: Purpose, folder: Path) -> Model:
     return model
 
 
+def _predict_batch(
+    model: Model, training: Cohort | None, with_rivals: bool, cohort: Cohort
+) -> pd.DataFrame:
+    rows = model.predict(cohort, with_rivals)
+    if training is None or rows.empty:
+        return rows
+    rules = model.task.baselines(rows, cohort, training)
+    return rows if rules.empty else pd.concat([rows, rules], ignore_index=True)
+
+
+def _in_batches(model: Model, cohort: Cohort, work: Callable[[Cohort], Any]) -> Iterator[Any]:
+    """A few patients at a time. None at all if there was nothing to learn from."""
+    groups = batches(sorted(cohort.patients), model.task.batch_patients) if model.parts else []
+    views = map(cohort.only, groups)
+    return in_threads(work, views) if model.is_reentrant else map(work, views)
+
+
+def _joined(frames: Iterator[pd.DataFrame]) -> pd.DataFrame:
+    filled = [frame for frame in frames if len(frame)]
+    return pd.concat(filled, ignore_index=True) if filled else pd.DataFrame()
+
+
 def predict(model: Model, cohort: Cohort, with_rivals: bool = False) -> pd.DataFrame:
-    """A few dozen patients at a time. Empty if there was nothing to learn from."""
-    groups = batches(sorted(cohort.patients)) if model.parts else []
-    frames = [model.predict(cohort.only(patients), with_rivals) for patients in groups]
-    frames = [frame for frame in frames if len(frame)]
-    return pd.concat(frames, ignore_index=True) if frames else pd.DataFrame()
+    return _joined(_in_batches(model, cohort, partial(_predict_batch, model, None, with_rivals)))
 
 
 def predict_with_baselines(model: Model, cohort: Cohort, training: Cohort) -> pd.DataFrame:
-    rows = predict(model, cohort, with_rivals=True)
-    if rows.empty or (rules := model.task.baselines(rows, cohort, training)).empty:
-        return rows
-    return pd.concat([rows, rules], ignore_index=True)
+    return _joined(_in_batches(model, cohort, partial(_predict_batch, model, training, True)))
+
+
+def store_predictions(model: Model, cohort: Cohort, training: Cohort, folder: Path) -> None:
+    """Those of `predict_with_baselines`, of which only a few batches are in memory at a time."""
+    pieces = _in_batches(
+        model, cohort, lambda some: pieces_of(_predict_batch(model, training, True, some))
+    )
+    write_predictions(folder, chain.from_iterable(pieces))

@@ -43,6 +43,7 @@ from glyco_pipeline.studies.base import Study
 from glyco_pipeline.tasks.alarm import AlarmTask, CalibratedAlarmTask
 from glyco_pipeline.tasks.base import Chapter
 from glyco_pipeline.tasks.cross_fitting import Examples, ScoredAlarm, Unseen
+from glyco_pipeline.threads import in_threads
 
 NAME = "early_warning"
 LEADS = Scoring().max_lead_slots
@@ -139,8 +140,12 @@ def input_table(patient: Cohort, slots: pd.DataFrame, groups: list[Any]) -> pd.D
         if group == "recent" or group in groups
         for name, values in build().items()
     }
-    unmoved = {f"moved.{event}": 0 for event in EVENTS}  # only training moves a limit
-    return pd.DataFrame(columns | unmoved).fillna(0).astype(np.float32)
+    names = [*columns, *(f"moved.{event}" for event in EVENTS)]  # only training moves a limit
+    table = np.zeros((len(names), len(slots)), np.float32)
+    for row, values in zip(table, columns.values(), strict=False):
+        row[:] = values.to_numpy()
+        row[np.isnan(row)] = 0
+    return pd.DataFrame(table.T, slots.index, names, copy=False)
 
 
 # What it learns
@@ -211,13 +216,14 @@ def move_limit(inputs: np.ndarray, columns: pd.Index, event: str, moves: np.ndar
 def _draw_epoch(
     inputs: np.ndarray,
     outlooks: np.ndarray,
+    rows: np.ndarray,
     chances: np.ndarray,
     columns: pd.Index,
     settings: EarlyWarning,
     rng: np.random.Generator,
 ) -> training.Samples:
-    size = min(len(inputs), _MOST_ROWS_AN_EPOCH)
-    drawn = np.repeat(np.arange(len(inputs)), rng.multinomial(size, chances))
+    size = min(len(rows), _MOST_ROWS_AN_EPOCH)
+    drawn = np.repeat(rows, rng.multinomial(size, chances))
     inputs, labels = inputs[drawn], []
     *rooms, changes = np.hsplit(outlooks[drawn], [LEADS + 1, 2 * (LEADS + 1)])
 
@@ -287,7 +293,7 @@ class HazardAlarm(ScoredAlarm):
 
     decision_settings = ("false_alarms_per_day", "false_alarm_margin", "night_threshold")
     calibrated_from: ClassVar[dict[str, int]] = {"episode": 2, "crossing": 4}
-    columns: pd.Index
+    is_reentrant = True
 
     def inputs(self, patient: Cohort) -> pd.DataFrame:
         slots = patient.table("slots")
@@ -310,30 +316,44 @@ class HazardAlarm(ScoredAlarm):
             table = input_table(patient, slots.assign(observed_mg_dl=trace), self.settings.inputs)
             at = np.flatnonzero(trace.notna() & ~np.isnan(outlooks[:, 0]))
             labelled.append((at, table.to_numpy()[at]))
-        self.columns = table.columns
         at, inputs = map(np.concatenate, zip(*labelled, strict=True))
-        return Examples(at, inputs, outlooks[at], _nearness(inputs, self.columns, "hypo") > 0.25)
+        is_rare = _nearness(inputs, table.columns, "hypo") > 0.25
+        return Examples(at, inputs, outlooks[at], is_rare, table.columns)
+
+    def fit_members(self, inputs: np.ndarray, targets: np.ndarray, owners: np.ndarray) -> None:
+        """Side by side, and all from the one copy of the rows."""
+
+        def fit(member: int) -> Part:
+            return self._fitted(member, inputs, targets, np.flatnonzero(owners != member))
+
+        for member, part in enumerate(in_threads(fit, range(self.settings.members))):
+            self.parts[f"member_{member:02}"] = part
 
     def fit_member(self, member: int, inputs: np.ndarray, targets: np.ndarray) -> None:
+        rows = np.arange(len(inputs))
+        self.parts[f"member_{member:02}"] = self._fitted(member, inputs, targets, rows)
+
+    def _fitted(
+        self, member: int, inputs: np.ndarray, targets: np.ndarray, rows: np.ndarray
+    ) -> Part:
         settings = self.settings
         auxiliary = settings.has_auxiliary_targets * len(_FORECAST_SLOTS) * len(_FORECAST_CUTS)
         widths = [len(self.columns), settings.units, settings.units, _HAZARDS + auxiliary]
         # Rows are drawn by their inputs alone, so the hazards need no correction.
         near_low, near_high = (_nearness(inputs, self.columns, event) for event in EVENTS)
-        interest = (0.1 + 2 * near_low + near_high).astype(float)
+        interest = (0.1 + 2 * near_low + near_high)[rows].astype(float)
+        chances = interest / interest.sum()
         to_go = 1 - (np.arange(settings.epochs) + 0.5) / settings.epochs
         rates = settings.learning_rate * np.minimum(1, 1.5 * to_go)
         network, curve = fit_keras(
             partial(dense_network.build, widths, settings.dropout, settings.l2),
-            partial(
-                _draw_epoch, inputs, targets, interest / interest.sum(), self.columns, settings
-            ),
+            partial(_draw_epoch, inputs, targets, rows, chances, self.columns, settings),
             None,
             training.Schedule(rates.tolist(), settings.batch_size, settings.epochs, loss=_loss),
             np.random.default_rng([self.task.seed, member]),
         )
         info = {"inputs": list(self.columns), "learning_curve": curve}
-        self.parts[f"member_{member:02}"] = Part(info, dense_network.weights_of(network))
+        return Part(info, dense_network.weights_of(network))
 
     def apply_member(self, member: int, inputs: np.ndarray) -> np.ndarray:
         outputs = dense_network.predict(self.parts[f"member_{member:02}"].arrays, inputs)

@@ -1,56 +1,56 @@
 """Round the clock: will a low or a high begin soon?"""
 
+import threading
 from collections import defaultdict
 from typing import ClassVar
 
 import numpy as np
 import pandas as pd
 
-from glyco_pipeline.prepare.windows import input_columns, is_beyond, label_columns
+from glyco_pipeline.prepare.windows import is_prediction_slot
 from glyco_pipeline.reports import alarm_sections, alarm_verdict
 from glyco_pipeline.reports.alarm_breakdown import breakdown
 from glyco_pipeline.reports.alarm_replay import Replay
 from glyco_pipeline.reports.blocks import Evidence, Page
 from glyco_pipeline.reports.coverage import coverage, settings_table
 from glyco_pipeline.reports.units import GlucoseUnit
-from glyco_pipeline.scoring import alarm_curves, alarm_scores, window_metrics
+from glyco_pipeline.scoring import alarm_scores
+from glyco_pipeline.scoring.alarm_evaluation import AlarmEvaluation
 from glyco_pipeline.scoring.baselines import (
     RULES,
-    TREND_RULES,
     TUNABLE_RULES,
     Rule,
     rule_counts,
     rule_predictions,
+    rules_first,
 )
 from glyco_pipeline.scoring.comparison import Tallies, tally
 from glyco_pipeline.scoring.event_metrics import NOUNS, three_measures
 from glyco_pipeline.scoring.operating_point import choose
 from glyco_pipeline.scoring.timeline import FALSE, timeline_of
-from glyco_pipeline.settings.sections import SLOT_MIN, SLOTS_PER_DAY, Scoring
+from glyco_pipeline.settings.sections import EVENTS, SLOT_MIN, SLOTS_PER_DAY, Scoring
+from glyco_pipeline.store.predictions import Predictions
 from glyco_pipeline.store.warehouse import Cohort
 from glyco_pipeline.tasks.base import Chapter, Tables, Task
 
-_PERIODS = ("all", "day", "night")
-_SLOT = ["patient_id", "time"]
+__all__ = ["AlarmTask", "CalibratedAlarmTask", "rules_first", "slots_by_patient"]
+_TUNING = threading.Lock()  # so that batches on other threads wait for the counts, and reuse them
 
 
 def slots_by_patient(cohort: Cohort) -> dict[str, pd.DataFrame]:
     return dict(iter(cohort.table("slots").groupby("patient_id")))
 
 
-def rules_first(series: tuple) -> int:
-    """A sort key for series that begin with the model: the others are compared with the rules."""
-    return TREND_RULES.index(series[0]) if series[0] in TREND_RULES else len(TREND_RULES)
-
-
-def _in_period(rows: pd.DataFrame, period: str) -> pd.DataFrame:
-    return rows if period == "all" else rows[rows["is_night"] == (period == "night")]
-
-
 class AlarmTask(Task):
     kind: ClassVar[str] = "alarm"
     baseline = "trend"
     question_settings: ClassVar[tuple[str, ...]] = ("notice_min",)
+    is_calibrated: ClassVar[bool] = False
+
+    @property
+    def batch_patients(self) -> int:
+        """Round the clock, eight weeks of one patient are over 100,000 rows."""
+        return 4 if self.kind == AlarmTask.kind else super().batch_patients
 
     @property
     def training_rules(self) -> Scoring:
@@ -78,16 +78,26 @@ class AlarmTask(Task):
         """With the decision that sounds the alarm in `decision`."""
         return predictions
 
+    def _rule_counts(self, patient: Cohort) -> tuple[dict[str, np.ndarray], int]:
+        """Of every tunable rule, by event; and on how many prediction slots."""
+        if (slots := patient.table("slots")).empty:
+            return dict.fromkeys(EVENTS, np.zeros((len(TUNABLE_RULES), 3))), 0
+        is_predicted, counts = np.isin(slots["time"], self.samples(patient)["time"]), {}
+        for event in EVENTS:
+            line = timeline_of(slots, event, self.preparation, self.training_rules, is_predicted)
+            counts[event] = rule_counts(slots, line, event, self.preparation, TUNABLE_RULES)
+        return counts, int(is_predicted.sum())
+
     def _tuned_rule(self, training: Cohort, event: str) -> Rule:
         """The trend rule's span, projection and margin, chosen as a model's threshold is."""
         counts, predicted = np.zeros((len(TUNABLE_RULES), 3)), 0
-        for _, patient in training.one_by_one():
-            if (slots := patient.table("slots")).empty:
-                continue
-            is_predicted = slots["time"].isin(self.samples(patient)["time"]).to_numpy()
-            line = timeline_of(slots, event, self.preparation, self.training_rules, is_predicted)
-            counts += rule_counts(slots, line, event, self.preparation, TUNABLE_RULES)
-            predicted += is_predicted.sum()
+        noted = training.memo.notes("rule counts", repr(self))
+        with _TUNING:
+            for name, patient in training.one_by_one():
+                if (key := (name, patient.before.get(name), bool(patient.before))) not in noted:
+                    noted[key] = self._rule_counts(patient)
+                counts += noted[key][0][event]
+                predicted += noted[key][1]
         # A safety margin would rule out the plain rule, and so make a weaker rival.
         most_false = self.most_false_alarms(predicted, counts[0], with_margin=False)
         position = choose(counts, counts[0], most_false).position
@@ -100,12 +110,17 @@ class AlarmTask(Task):
             event: RULES | ({"trend_tuned": self._tuned_rule(training, event)} if training else {})
             for event in predictions["event"].unique()
         }
-        frames = [
-            rule_predictions(patient.table("slots"), event, self.preparation, rules[event])
-            for _, patient in cohort.one_by_one()
-            for event in rules
-        ]
-        return pd.concat(frames).merge(predictions[[*_SLOT, "event"]].drop_duplicates())
+        times, frames = predictions["time"].to_numpy(), []
+        predicted_at = predictions.groupby(["patient_id", "event"]).indices
+        for name, patient in cohort.one_by_one():
+            slots = patient.table("slots")
+            for event in rules:
+                theirs = pd.Index(times[predicted_at.get((name, event), [])])
+                is_wanted = is_prediction_slot(slots) & slots["time"].isin(theirs).to_numpy()
+                frames.append(
+                    rule_predictions(slots, event, self.preparation, rules[event], is_wanted)
+                )
+        return pd.concat(frames, ignore_index=True)
 
     def judge(
         self, predictions: pd.DataFrame, slots_of: dict[str, pd.DataFrame], event: str
@@ -114,83 +129,19 @@ class AlarmTask(Task):
         rows = self.sounding(predictions)
         return alarm_scores.judge_series(rows, slots_of, event, self.preparation, self.scoring)
 
+    def _evaluate(self, predictions: Predictions, cohort: Cohort) -> Tables:
+        tables = AlarmEvaluation(
+            self.name, predictions, cohort, self.preparation, self.scoring, self.seed
+        ).tables()
+        return {k: v for k, v in tables.items() if k != "reliability" or self.is_calibrated}
+
     def evaluate(self, predictions: pd.DataFrame, cohort: Cohort) -> Tables:
-        """A day and a night model are judged as one alarm that switches between them.
+        return self._evaluate(Predictions(predictions), cohort)
 
-        An alarm just before bed can warn of a low just after. Outcomes are then split by period.
-        """
-        slots_of, windows = slots_by_patient(cohort), self.samples(cohort)
-        tables: dict[str, list[pd.DataFrame]] = defaultdict(list)
-        rule_counts_of: dict[tuple[str, str], dict[str, pd.DataFrame]] = defaultdict(dict)
-        horizons, rules = self.preparation.horizons_min, self.scoring
-        grouped = predictions.groupby(["model", "event", predictions["trained_on"] != "all"])
-        for model, event, is_switched in sorted(grouped.groups, key=rules_first):
-            series = grouped.get_group((model, event, is_switched)).merge(windows, on=_SLOT)
-            reading = series[input_columns(self.preparation)[-1]].to_numpy()
-            series["is_in_range"] = ~is_beyond(reading, event, self.preparation)
-            outcomes = self.judge(series, slots_of, event)
-            for name, rows in outcomes.items():
-                source = np.where(rows["is_night"], "night", "day") if is_switched else "all"
-                tables[name].append(rows.assign(model=model, event=event, trained_on=source))
-
-            for period in _PERIODS[1:] if is_switched else _PERIODS:
-                if (rows := _in_period(series, period)).empty:
-                    continue
-                key = {"model": model, "event": event, "period": period}
-                key["trained_on"] = period if is_switched else "all"
-                within = {name: _in_period(table, period) for name, table in outcomes.items()}
-                counts = alarm_scores.count_series(within, rows, list(slots_of), rules)
-                rivals = rule_counts_of[event, period]
-                scores = alarm_scores.event_rows(within, counts, rivals, rules, self.seed)
-                tables["metrics"].append(scores.assign(horizon_min=horizons[-1], **key))
-                if model in TREND_RULES:
-                    rivals[model] = counts
-
-                labels = label_columns(event, self.preparation)
-                for minutes, label in zip(horizons, labels, strict=True):
-                    if minutes == horizons[-1] or f"probability_{minutes}_min" in rows:
-                        labelled = window_metrics.at_horizon(rows, minutes, label)
-                        scores = window_metrics.window_rows(labelled, minutes == horizons[-1])
-                        tables["metrics"].append(scores.assign(horizon_min=minutes, **key))
-                if period == "all":
-                    curves = window_metrics.precision_recall_curves(labelled)
-                    tables["precision_recall"].append(curves.assign(**key))
-        self._add_curves(tables, predictions[predictions["trained_on"] == "all"], slots_of)
-        return alarm_scores.gather(tables)
-
-    def _add_curves(
-        self,
-        tables: dict[str, list[pd.DataFrame]],
-        predictions: pd.DataFrame,
-        slots_of: dict[str, pd.DataFrame],
-    ) -> None:
-        rules, horizon = self.scoring, self.preparation.horizons_min[-1]
-        key = {"trained_on": "all", "period": "all", "horizon_min": horizon}
-        series = dict(iter(predictions.groupby(["model", "event"])))
-        for event in (event for model, event in series if model == self.name):
-            scores = {
-                model: alarm_curves.on_grid(series[model, event], "score", slots_of)
-                for model in (self.name, "trend")
-            }
-            lines = [
-                timeline_of(slots, event, self.preparation, rules, ~np.isnan(score))
-                for slots, score in zip(slots_of.values(), scores[self.name], strict=True)
-            ]
-            episodes = np.array([len(line.starts) for line in lines])
-            days, counts = len(series[self.name, event]) / SLOTS_PER_DAY, []
-            own_cuts = alarm_curves.model_cuts(lines, scores[self.name])
-            for model, cuts in ((self.name, own_cuts), ("trend", alarm_curves.TREND_CUTS)):
-                counts.append(alarm_curves.sweep(lines, scores[model], cuts))
-                curve = alarm_curves.trade_off(counts[-1], cuts, episodes.sum(), days)
-                tables["trade_off"].append(curve.assign(model=model, event=event))
-            matched = alarm_curves.recall_at_trend_rate(
-                counts[0], counts[1], episodes, rules, self.seed
-            )
-            tables["metrics"].append(matched.assign(model=self.name, event=event, **key))
-        lows = pd.concat(tables["episodes"]).query("event == 'hypo' and trained_on == 'all'")
-        for model, rows in lows.groupby("model"):
-            severe = alarm_curves.severe_lows(rows, list(slots_of), rules, self.seed)
-            tables["metrics"].append(severe.assign(model=model, event="hypo", **key))
+    def evaluate_stored(self, predictions: Predictions, cohort: Cohort) -> Tables:
+        if self.kind != AlarmTask.kind:  # it has an `evaluate` of its own
+            return super().evaluate_stored(predictions, cohort)
+        return self._evaluate(predictions, cohort)
 
     def _tallies(self, rows: pd.DataFrame, outcomes: alarm_scores.Outcomes, event: str) -> Tallies:
         episodes, alarms = outcomes["episodes"].query("is_scored"), outcomes["alarms"]
@@ -296,12 +247,4 @@ class AlarmTask(Task):
 class CalibratedAlarmTask(AlarmTask):
     """For a model whose `probability` is that of an episode within the longest lead."""
 
-    def evaluate(self, predictions: pd.DataFrame, cohort: Cohort) -> Tables:
-        slots_of, bins = slots_by_patient(cohort), []
-        for event, rows in predictions[predictions["model"] == self.name].groupby("event"):
-            lines = [
-                timeline_of(s, event, self.preparation, self.scoring) for s in slots_of.values()
-            ]
-            chances = alarm_curves.on_grid(rows, "probability", slots_of)
-            bins.append(alarm_curves.reliability(lines, chances).assign(event=event))
-        return super().evaluate(predictions, cohort) | {"reliability": pd.concat(bins)}
+    is_calibrated = True

@@ -16,6 +16,7 @@ from glyco_pipeline.reports.blocks import Block, Evidence, Page
 from glyco_pipeline.scoring.comparison import Tallies
 from glyco_pipeline.settings.sections import Folds, Preparation, Scoring, Training
 from glyco_pipeline.store.model_files import Part, load_parts, save_parts
+from glyco_pipeline.store.predictions import Predictions
 from glyco_pipeline.store.warehouse import Cohort
 
 Tables = dict[str, pd.DataFrame]
@@ -48,6 +49,11 @@ class Task(ABC):
     question_settings: ClassVar[tuple[str, ...]] = ()
     fold_settings: ClassVar[tuple[str, ...]] = ()  # those that `folds` reads
 
+    @property
+    def batch_patients(self) -> int:
+        """How many a model's `predict` and `baselines` are given at a time."""
+        return 50
+
     def folds(self, group_of: dict[str, str], settings: Folds) -> list[Fold]:
         return patient_folds(group_of, settings, self.seed)
 
@@ -60,6 +66,10 @@ class Task(ABC):
     @abstractmethod
     def evaluate(self, predictions: pd.DataFrame, cohort: Cohort) -> Tables:
         """`metrics`, and whatever else the report needs."""
+
+    def evaluate_stored(self, predictions: Predictions, cohort: Cohort) -> Tables:
+        """What the pipeline calls. To bound its memory, a task reads a patient at a time here."""
+        return self.evaluate(predictions.whole(), cohort)
 
     @abstractmethod
     def tallies(self, predictions: pd.DataFrame, cohort: Cohort) -> Tallies:
@@ -86,6 +96,8 @@ class Model(ABC):
     # Read by `predict` and not by `fit`, so that changing one retrains nothing.
     decision_settings: tuple[str, ...] = ()
     samples_rows = False  # it bounds its own memory, and so can be given everybody
+    # Several threads may use it at once, and what it makes of a patient's rows never varies.
+    is_reentrant = False
 
     def __init__(self, task: Any, purpose: Purpose = "left_out") -> None:
         self.task, self.settings, self.purpose = task, task.settings, purpose

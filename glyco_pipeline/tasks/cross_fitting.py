@@ -7,8 +7,9 @@ People are read one at a time, so memory is bounded by `training.max_windows`.
 
 import logging
 from abc import abstractmethod
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from typing import Any, ClassVar, NamedTuple
+from zlib import crc32
 
 import numpy as np
 import pandas as pd
@@ -26,9 +27,11 @@ from glyco_pipeline.scoring.event_metrics import NOUNS
 from glyco_pipeline.scoring.timeline import Timeline, timeline_of
 from glyco_pipeline.settings.sections import EVENTS
 from glyco_pipeline.store.model_files import Arrays, Part
+from glyco_pipeline.store.tables import repeated
 from glyco_pipeline.store.warehouse import Cohort
 from glyco_pipeline.tasks.base import Model
 from glyco_pipeline.tasks.forecast import reading_ahead
+from glyco_pipeline.threads import in_threads
 
 _RANGES_MG_DL = (70, 90, 120, 150, 180, 250)  # of current glucose; each has intervals of its own
 _LEAST_ERRORS_IN_A_RANGE = 200
@@ -43,6 +46,7 @@ class Examples(NamedTuple):
     inputs: np.ndarray
     targets: np.ndarray  # [rows, outputs]; NaN where a row teaches that output nothing
     is_rare: np.ndarray  # when rows are sampled, these go first
+    columns: Any = None  # the inputs' names, for a model that needs them
 
 
 def members_of(groups: dict[str, str], members: int) -> dict[str, int | None]:
@@ -54,17 +58,37 @@ def members_of(groups: dict[str, str], members: int) -> dict[str, int | None]:
     }
 
 
-def sample_rows(is_rare: np.ndarray, most: int, rng: np.random.Generator) -> np.ndarray:
-    """Positions of at most that many rows, of which the rare ones may take half."""
+def drawing_order(is_rare: np.ndarray, rng: np.random.Generator) -> np.ndarray:
+    """All positions, shuffled, with common and rare rows taking turns while both last."""
     rare, common = (rng.permutation(np.flatnonzero(kind)) for kind in (is_rare, ~is_rare))
-    rare = rare[: max(most // 2, most - len(common))]
-    return np.sort(np.concatenate([rare, common[: most - len(rare)]]))
+    both = min(len(rare), len(common))
+    turns = np.column_stack([common[:both], rare[:both]]).ravel()
+    return np.concatenate([turns, common[both:], rare[both:]])
+
+
+class _Drawn(NamedTuple):
+    """The first of one patient's examples in their drawing order."""
+
+    rows: np.ndarray  # each one's position among them all
+    examples: Examples
+    slots: int
+    limit: int  # of how many were kept
+
+
+def _stacked(parts: list[np.ndarray], orders: list[np.ndarray]) -> np.ndarray:
+    """Those rows of each part in one array, without a second copy of them all on the way."""
+    ends = np.cumsum([len(order) for order in orders])
+    whole = np.empty((ends[-1], *parts[0].shape[1:]), parts[0].dtype)
+    for part, order, end in zip(parts, orders, ends, strict=True):
+        whole[end - len(order) : end] = part[order]
+    return whole
 
 
 class CrossFitted(Model):
     """Its settings have `members`, and may have `max_rows`."""
 
     samples_rows = True
+    columns: Any  # of its examples, once it is being fitted
 
     @abstractmethod
     def slot_inputs(self, patient: Cohort, slots: pd.DataFrame) -> np.ndarray:
@@ -117,6 +141,56 @@ class CrossFitted(Model):
             (*recipes, *last_recipes),
         )
 
+    def _draw(self, patient: Cohort, most: int, rng: np.random.Generator) -> _Drawn | None:
+        if (slots := patient.table("slots"))["observed_mg_dl"].isna().all():
+            return None
+        examples = self.examples(patient, slots)
+        rows = drawing_order(examples.is_rare, rng)[:most].copy()
+        kept = Examples(*(values[rows] for values in examples[:4]), examples.columns)
+        return _Drawn(rows, kept, len(slots), most)
+
+    def _draws(self, cohort: Cohort, share: int) -> Iterator[tuple[str, _Drawn | None]]:
+        """At least that many rows of everybody who has them.
+
+        A reentrant model draws each patient's by their id, and so only once for all the folds.
+        """
+        if not self.is_reentrant:
+            rng = np.random.default_rng(self.task.seed)
+            return ((name, self._draw(view, share, rng)) for name, view in cohort.one_by_one())
+        noted = cohort.memo.notes("examples", (type(self), repr(self.task), repr(cohort.before)))
+
+        def draw(name: str) -> tuple[str, _Drawn | None]:
+            if name not in noted or (noted[name] and noted[name].limit < share):
+                rng = np.random.default_rng([self.task.seed, crc32(name.encode())])
+                spare = share // 50 + 1  # the next fold may have fewer people to share among
+                noted[name] = self._draw(cohort.only([name]), share + spare, rng)
+            return name, noted[name]
+
+        return in_threads(draw, sorted(cohort.patients))
+
+    def fit_members(self, inputs: np.ndarray, targets: np.ndarray, owners: np.ndarray) -> None:
+        """Each on the rows that it does not own."""
+        for member in range(self.settings.members):
+            self.fit_member(member, inputs[owners != member], targets[owners != member])
+
+    def _train(self, cohort: Cohort, share: int, left_out_by: Callable[[str, int], Any]) -> int:
+        """Returns the number of rows."""
+        drawn = [(name, each) for name, each in self._draws(cohort, share) if each]
+        orders = [np.argsort(each.rows[:share]) for _, each in drawn]
+        owned = [
+            left_out_by(name, each.slots)[each.examples.at[order]]
+            for (name, each), order in zip(drawn, orders, strict=True)
+        ]
+        if len({member for owners in owned for member in np.unique(owners)}) < 2:
+            raise InputError("too few labelled slots to train a model and to calibrate it")
+        examples = [each.examples for _, each in drawn]
+        inputs = _stacked([each.inputs for each in examples], orders)
+        targets = _stacked([each.targets for each in examples], orders)
+        self.columns = examples[0].columns
+        del drawn, examples
+        self.fit_members(inputs, targets, np.concatenate(owned))
+        return len(inputs)
+
     def fit(self, cohort: Cohort) -> list[dict[str, Any]]:
         people, members = cohort.table("patients").set_index("patient_id"), self.settings.members
         member_of = members_of(people["group_id"].to_dict(), members)
@@ -128,36 +202,26 @@ class CrossFitted(Model):
             member = member_of[patient]
             return np.arange(slots) * members // slots if member is None else np.full(slots, member)
 
-        drawn, rng = [], np.random.default_rng(self.task.seed)
-        for patient, view in cohort.one_by_one():
-            if (slots := view.table("slots"))["observed_mg_dl"].notna().any():
-                at, inputs, targets, is_rare = self.examples(view, slots)
-                rows = sample_rows(is_rare, share, rng)
-                drawn.append(
-                    (left_out_by(patient, len(slots))[at[rows]], inputs[rows], targets[rows])
-                )
-        if len({member for owners, *_ in drawn for member in np.unique(owners)}) < 2:
-            raise InputError("too few labelled slots to train a model and to calibrate it")
-        owners, inputs, targets = map(np.concatenate, zip(*drawn, strict=True))
-        del drawn
-        for member in range(members):
-            self.fit_member(member, inputs[owners != member], targets[owners != member])
-
-        unseen = []
-        for patient in sample_patients(people["windows"].to_dict(), most_windows, self.task.seed):
+        def unseen_outputs(patient: str) -> tuple[pd.DataFrame, np.ndarray] | None:
             view = cohort.only([patient])
-            if len(at := np.flatnonzero(is_prediction_slot(slots := view.table("slots")))):
-                inputs, by = self.slot_inputs(view, slots), left_out_by(patient, len(slots))[at]
-                # Members leave out time in order, so their rows come in order too.
-                scored = np.vstack(
-                    [self.apply_member(m, inputs[at[by == m]]) for m in np.unique(by)]
-                )
-                outputs = np.full((len(slots), scored.shape[1]), np.nan)
-                outputs[at] = scored
-                unseen.append((slots, outputs))
+            if not len(at := np.flatnonzero(is_prediction_slot(slots := view.table("slots")))):
+                return None
+            inputs, by = self.slot_inputs(view, slots), left_out_by(patient, len(slots))[at]
+            # Members leave out time in order, so their rows come in order too.
+            scored = np.vstack([self.apply_member(m, inputs[at[by == m]]) for m in np.unique(by)])
+            outputs = np.full((len(slots), scored.shape[1]), np.nan)
+            outputs[at] = scored
+            return slots, outputs
+
+        training_rows = self._train(cohort, share, left_out_by)
+        sample = sample_patients(people["windows"].to_dict(), most_windows, self.task.seed)
+        outputs = (
+            in_threads(unseen_outputs, sample) if self.is_reentrant else map(unseen_outputs, sample)
+        )
+        unseen = list(filter(None, outputs))
         self.parts["training"] = Part(self.provenance(people.index), {})
         return [
-            row | {"members": members, "training_rows": len(owners)} for row in self.tune(unseen)
+            row | {"members": members, "training_rows": training_rows} for row in self.tune(unseen)
         ]
 
     def slot_outputs(self, patient: Cohort, slots: pd.DataFrame) -> np.ndarray:
@@ -288,9 +352,9 @@ class ScoredAlarm(CrossFitted):
             }
             frames.append(
                 slots[["patient_id", "time"]].assign(
-                    model=self.task.name,
-                    event=event,
-                    trained_on="all",
+                    model=repeated([self.task.name], len(slots)),
+                    event=repeated([event], len(slots)),
+                    trained_on=repeated(["all"], len(slots)),
                     decision=is_there | (score > threshold),
                     threshold=np.float32(threshold),
                     **{k: np.where(is_there, 1, v).astype(np.float32) for k, v in chances.items()},
