@@ -10,6 +10,7 @@ from glyco_pipeline.settings.project import Project
 from glyco_pipeline.steps.clinical import clinical_step
 from glyco_pipeline.steps.leak_check import check_for_leaks
 from glyco_pipeline.steps.study_data import (
+    Versions,
     data_sources,
     data_versions,
     open_for_study,
@@ -98,7 +99,7 @@ def _purpose(fold: Fold) -> Purpose:
     return "later_days" if fold.is_time_split else "left_out"
 
 
-def model_step(project: Project, study: Study, fold: Fold) -> Step:
+def model_step(project: Project, study: Study, fold: Fold, known: Versions | None = None) -> Step:
     """Depends on the training patients alone: a change to a held-out one retrains nothing."""
     settings = project.settings
     clinical = clinical_step(project).version if study.model.uses_clinical else None
@@ -120,14 +121,16 @@ def model_step(project: Project, study: Study, fold: Fold) -> Step:
         folder=project.home.fold(study.name, settings.profile, fold.name) / "models",
         revision=study.training_revision,
         settings=model_settings(project, study, with_decisions=False),
-        inputs=[data_versions(project, study, training), clinical],
+        inputs=[data_versions(project, study, training, known), clinical],
         sources=_fold_sources(project, study, training),
         build=build,
     )
 
 
-def predictions_step(project: Project, study: Study, fold: Fold) -> Step:
-    model = model_step(project, study, fold)
+def predictions_step(
+    project: Project, study: Study, fold: Fold, known: Versions | None = None
+) -> Step:
+    model = model_step(project, study, fold, known)
 
     def build(draft: Path) -> dict[str, Any]:
         fitted = base.load(study, task_of(project, study), _purpose(fold), model.folder)
@@ -150,7 +153,7 @@ def predictions_step(project: Project, study: Study, fold: Fold) -> Step:
         inputs=[
             model.version,
             model.require().outputs,
-            data_versions(project, study, fold.held_out),
+            data_versions(project, study, fold.held_out, known),
         ],
         sources=_fold_sources(project, study, [*model.sources, *fold.held_out]),
         build=build,

@@ -20,6 +20,7 @@ from glyco_pipeline.steps.folds import (
 )
 from glyco_pipeline.steps.manifest import read_manifest, set_aside_files
 from glyco_pipeline.steps.study_data import (
+    Versions,
     data_sources,
     data_versions,
     left_out,
@@ -56,10 +57,10 @@ class _Finished:
 
 def _finished_folds(project: Project, study: Study) -> _Finished:
     folds = current_folds(project, study)
-    finished = _Finished([], [], len(folds))
+    finished, known = _Finished([], [], len(folds)), Versions()
     for fold in folds:
         with suppress(OutOfDate):
-            step = predictions_step(project, study, fold)
+            step = predictions_step(project, study, fold, known)
             require_sound(step.require())
             finished.folds.append(fold)
             finished.steps.append(step)
@@ -153,7 +154,7 @@ def report_step(project: Project, study: Study) -> Step:
     settings = metrics.settings | project.settings.reports.for_stamp()
 
     def build(draft: Path) -> dict[str, Any]:
-        finished, task = _finished_folds(project, study), task_of(project, study)
+        finished, task, known = _finished_folds(project, study), task_of(project, study), Versions()
         with (
             open_cohort(project, list(warehouse.sources)) as cohort,
             ThreadPoolExecutor(1) as beside,
@@ -166,7 +167,7 @@ def report_step(project: Project, study: Study) -> Step:
                     *(finished.predictions(), tables, settings),
                 ),
                 models={
-                    fold.name: model_step(project, study, fold).require().details["models"]
+                    fold.name: model_step(project, study, fold, known).require().details["models"]
                     for fold in finished.folds
                 },
                 total_folds=finished.total,

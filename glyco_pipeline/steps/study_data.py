@@ -20,6 +20,8 @@ from glyco_pipeline.store.warehouse import Cohort, Memo
 from glyco_pipeline.studies.base import Study, streams_of
 from glyco_pipeline.tasks.base import Task
 
+Versions = dict[str, str]  # by patient
+
 
 def task_of(project: Project, study: Study) -> Task:
     settings = project.settings
@@ -70,14 +72,15 @@ def _extra_steps(project: Project, study: Study, patient: str) -> list[Step]:
     return [EXTRA_STEPS[name](project, patient) for name in study.model.extra_tables]
 
 
-def data_versions(project: Project, study: Study, patients: list[str]) -> dict[str, str]:
-    return {
-        patient: " ".join(
-            step.version
-            for step in (prepared_step(project, patient), *_extra_steps(project, study, patient))
-        )
-        for patient in patients
-    }
+def data_versions(
+    project: Project, study: Study, patients: list[str], known: Versions | None = None
+) -> Versions:
+    """`known` is read and added to, so that planning all folds at once looks at a patient once."""
+    known = {} if known is None else known
+    for patient in set(patients) - set(known):
+        steps = prepared_step(project, patient), *_extra_steps(project, study, patient)
+        known[patient] = " ".join(step.version for step in steps)
+    return {patient: known[patient] for patient in patients}
 
 
 def data_sources(project: Project, study: Study, patients: list[str]) -> Sources:

@@ -90,7 +90,7 @@ class _Reader:
             first, last, count = self._place(connection, name, patients[0])
             select += f" rowid BETWEEN {first} AND {last}"
             if name not in _STORED_IN_ORDER or not count or count != last - first + 1:
-                return connection.execute(f"{select} AND {theirs} {order}", [patients]).df()
+                return connection.execute(f"{select} AND patient_id = ? {order}", patients).df()
             rows = connection.sql(select).to_arrow_table()
         # As DuckDB's own frames, which take several times as long: nullable only if need be.
         flags = [c for c in columns if rows[c].type == pa.bool_() and rows[c].null_count]
@@ -106,14 +106,18 @@ class Memo:
 
     def __init__(self) -> None:
         self._topics: dict[str, tuple[Hashable, dict[Hashable, Any]]] = {}
-        self._lock = threading.Lock()
+        self._locks: dict[str, threading.Lock] = {}
 
-    def notes(self, topic: str, settings: Hashable) -> dict[Hashable, Any]:
-        """To read and to add to. Those of other settings are dropped, which bounds the memory."""
-        with self._lock:
+    @contextmanager
+    def notes(self, topic: str, settings: Hashable) -> Iterator[dict[Hashable, Any]]:
+        """To read and to add to, while others wait rather than do the same work.
+
+        Those of other settings are dropped, which bounds the memory.
+        """
+        with self._locks.setdefault(topic, threading.Lock()):
             if topic not in self._topics or self._topics[topic][0] != settings:
                 self._topics[topic] = settings, {}
-            return self._topics[topic][1]
+            yield self._topics[topic][1]
 
 
 @dataclass(frozen=True)

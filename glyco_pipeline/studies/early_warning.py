@@ -6,6 +6,7 @@ on the person's own past.
 """
 
 import logging
+from collections.abc import Iterator
 from functools import partial
 from typing import Any, ClassVar, Literal
 
@@ -156,6 +157,7 @@ _AUXILIARY_WEIGHT = 0.1
 _MOVES_MG_DL = {"hypo": (-10, 35), "hyper": (-45, 45)}  # inwards
 _STREAM_DROPOUT = 0.3
 _MOST_ROWS_AN_EPOCH = 300_000
+_BLOCK_ROWS = 2048
 _NO_LABEL = -1
 
 
@@ -197,6 +199,11 @@ def _span(columns: pd.Index, pattern: str) -> slice:
     return slice(at[0], at[-1] + 1) if len(at) else slice(0)
 
 
+def _in_blocks(rows: int) -> Iterator[slice]:
+    """Few enough at a time to stay in the processor's cache."""
+    return (slice(at, at + _BLOCK_ROWS) for at in range(0, rows, _BLOCK_ROWS))
+
+
 def _nearness(inputs: np.ndarray, columns: pd.Index, event: str) -> np.ndarray:
     """From 0 to 1: whether glucose is within the limit, and near it or heading there."""
     side = history.SIDES[event]
@@ -220,11 +227,13 @@ def _draw_epoch(
     chances: np.ndarray,
     columns: pd.Index,
     settings: EarlyWarning,
+    space: np.ndarray,
     rng: np.random.Generator,
 ) -> training.Samples:
-    size = min(len(rows), _MOST_ROWS_AN_EPOCH)
+    """Its inputs fill `space`, as getting that much fresh memory takes longer than the drawing."""
+    size = len(space)
     drawn = np.repeat(rows, rng.multinomial(size, chances))
-    inputs, labels = inputs[drawn], []
+    inputs, labels = inputs.take(drawn, 0, space, "clip"), []
     *rooms, changes = np.hsplit(outlooks[drawn], [LEADS + 1, 2 * (LEADS + 1)])
 
     # A person has few lows below 70, but many below 80 or 90, and they come about alike.
@@ -239,8 +248,9 @@ def _draw_epoch(
 
     # Slow inputs would let a network recognise people and days, and streams may be absent.
     for group in ("hours", "personal"):
-        slow = inputs[:, _span(columns, group)]
-        slow += settings.input_noise * rng.standard_normal(slow.shape, np.float32)
+        noisy = inputs[:, _span(columns, group)]
+        for slow in (noisy[block] for block in _in_blocks(size)):
+            slow += settings.input_noise * rng.standard_normal(slow.shape, np.float32)
     is_cgm_only = rng.random(size) < _STREAM_DROPOUT
     for stream in ("bolus", "meal"):
         is_hidden = is_cgm_only | (rng.random(size) < _STREAM_DROPOUT)
@@ -267,9 +277,11 @@ def lead_worths(settings: EarlyWarning) -> np.ndarray:
 
 def score_of(hazards: np.ndarray, worths: np.ndarray) -> np.ndarray:
     """What an alarm now stands to gain, as a share of that and the chance that it is false."""
-    none_yet = np.cumprod(1 - hazards, axis=1)
-    gain = (-np.diff(none_yet, prepend=1) * worths).sum(axis=1)
-    return gain / (gain + none_yet[:, -1]).clip(min=1e-12)
+    gain, none_yet = np.zeros(len(hazards)), np.ones(len(hazards))
+    for hazard, worth in zip(hazards.T, worths.T, strict=True):
+        before, none_yet = none_yet, none_yet * (1 - hazard)
+        gain += (before - none_yet) * worth
+    return gain / (gain + none_yet).clip(min=1e-12)
 
 
 def _past_false_alarms(line: Timeline, is_on: np.ndarray) -> np.ndarray:
@@ -343,11 +355,12 @@ class HazardAlarm(ScoredAlarm):
         near_low, near_high = (_nearness(inputs, self.columns, event) for event in EVENTS)
         interest = (0.1 + 2 * near_low + near_high)[rows].astype(float)
         chances = interest / interest.sum()
+        space = np.empty((min(len(rows), _MOST_ROWS_AN_EPOCH), inputs.shape[1]), inputs.dtype)
         to_go = 1 - (np.arange(settings.epochs) + 0.5) / settings.epochs
         rates = settings.learning_rate * np.minimum(1, 1.5 * to_go)
         network, curve = fit_keras(
             partial(dense_network.build, widths, settings.dropout, settings.l2),
-            partial(_draw_epoch, inputs, targets, rows, chances, self.columns, settings),
+            partial(_draw_epoch, inputs, targets, rows, chances, self.columns, settings, space),
             None,
             training.Schedule(rates.tolist(), settings.batch_size, settings.epochs, loss=_loss),
             np.random.default_rng([self.task.seed, member]),
@@ -356,13 +369,17 @@ class HazardAlarm(ScoredAlarm):
         return Part(info, dense_network.weights_of(network))
 
     def apply_member(self, member: int, inputs: np.ndarray) -> np.ndarray:
-        outputs = dense_network.predict(self.parts[f"member_{member:02}"].arrays, inputs)
+        weights = self.parts[f"member_{member:02}"].arrays
+        last = f"dense{len(weights) // 2 - 1}_"  # its auxiliary outputs are of no use here
+        weights = {k: v[..., :_HAZARDS] if k.startswith(last) else v for k, v in weights.items()}
+        outputs = np.empty((len(inputs), _HAZARDS), order="F")
+        for rows in _in_blocks(len(inputs)):
+            outputs[rows] = dense_network.predict(weights, inputs[rows])
         is_slow = inputs[:, self._stored_columns.index("recent.observed_in_15_min")] < 1
-        by_event = np.hsplit(outputs[:, :_HAZARDS].astype(float), len(EVENTS))
-        columns = []
+        by_event, columns = np.hsplit(outputs, len(EVENTS)), []
         for event, hazards in zip(EVENTS, by_event, strict=True):
             for_sensor = np.where(is_slow, _SLOW_SENSOR_WORTH[event], 1)
-            columns.append(score_of(hazards, np.outer(for_sensor, lead_worths(self.settings))))
+            columns.append(score_of(hazards, np.outer(lead_worths(self.settings), for_sensor).T))
         for slots in (LEADS, self.task.preparation.horizon_slots):
             columns += [1 - (1 - hazards[:, :slots]).prod(axis=1) for hazards in by_event]
         return np.column_stack(columns)

@@ -1,6 +1,5 @@
 """Round the clock: will a low or a high begin soon?"""
 
-import threading
 from collections import defaultdict
 from typing import ClassVar
 
@@ -34,7 +33,6 @@ from glyco_pipeline.store.warehouse import Cohort
 from glyco_pipeline.tasks.base import Chapter, Tables, Task
 
 __all__ = ["AlarmTask", "CalibratedAlarmTask", "rules_first", "slots_by_patient"]
-_TUNING = threading.Lock()  # so that batches on other threads wait for the counts, and reuse them
 
 
 def slots_by_patient(cohort: Cohort) -> dict[str, pd.DataFrame]:
@@ -91,13 +89,12 @@ class AlarmTask(Task):
     def _tuned_rule(self, training: Cohort, event: str) -> Rule:
         """The trend rule's span, projection and margin, chosen as a model's threshold is."""
         counts, predicted = np.zeros((len(TUNABLE_RULES), 3)), 0
-        noted = training.memo.notes("rule counts", repr(self))
-        with _TUNING:
+        with training.memo.notes("rule counts", (repr(self), repr(training.before))) as noted:
             for name, patient in training.one_by_one():
-                if (key := (name, patient.before.get(name), bool(patient.before))) not in noted:
-                    noted[key] = self._rule_counts(patient)
-                counts += noted[key][0][event]
-                predicted += noted[key][1]
+                if name not in noted:
+                    noted[name] = self._rule_counts(patient)
+                counts += noted[name][0][event]
+                predicted += noted[name][1]
         # A safety margin would rule out the plain rule, and so make a weaker rival.
         most_false = self.most_false_alarms(predicted, counts[0], with_margin=False)
         position = choose(counts, counts[0], most_false).position

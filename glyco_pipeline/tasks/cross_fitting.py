@@ -7,7 +7,7 @@ People are read one at a time, so memory is bounded by `training.max_windows`.
 
 import logging
 from abc import abstractmethod
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from typing import Any, ClassVar, NamedTuple
 from zlib import crc32
 
@@ -149,15 +149,14 @@ class CrossFitted(Model):
         kept = Examples(*(values[rows] for values in examples[:4]), examples.columns)
         return _Drawn(rows, kept, len(slots), most)
 
-    def _draws(self, cohort: Cohort, share: int) -> Iterator[tuple[str, _Drawn | None]]:
+    def _draws(self, cohort: Cohort, share: int) -> list[tuple[str, _Drawn | None]]:
         """At least that many rows of everybody who has them.
 
         A reentrant model draws each patient's by their id, and so only once for all the folds.
         """
         if not self.is_reentrant:
             rng = np.random.default_rng(self.task.seed)
-            return ((name, self._draw(view, share, rng)) for name, view in cohort.one_by_one())
-        noted = cohort.memo.notes("examples", (type(self), repr(self.task), repr(cohort.before)))
+            return [(name, self._draw(view, share, rng)) for name, view in cohort.one_by_one()]
 
         def draw(name: str) -> tuple[str, _Drawn | None]:
             if name not in noted or (noted[name] and noted[name].limit < share):
@@ -166,7 +165,13 @@ class CrossFitted(Model):
                 noted[name] = self._draw(cohort.only([name]), share + spare, rng)
             return name, noted[name]
 
-        return in_threads(draw, sorted(cohort.patients))
+        with cohort.memo.notes(
+            "examples", (type(self), repr(self.task), repr(cohort.before))
+        ) as noted:
+            drawn = list(in_threads(draw, sorted(cohort.patients)))
+            if cohort.before:  # a production model's, which no other will ask for
+                noted.clear()
+        return drawn
 
     def fit_members(self, inputs: np.ndarray, targets: np.ndarray, owners: np.ndarray) -> None:
         """Each on the rows that it does not own."""

@@ -14,7 +14,7 @@ from glyco_pipeline.scoring.forecast_errors import interval_score
 from glyco_pipeline.scoring.operating_point import choose
 from glyco_pipeline.settings.sections import Preparation
 from glyco_pipeline.tasks.alarm import AlarmTask
-from glyco_pipeline.tasks.cross_fitting import members_of, sample_rows
+from glyco_pipeline.tasks.cross_fitting import drawing_order, members_of
 from glyco_pipeline_tests.helpers import a_day, cohort_of, prepare, readings
 
 WARNED, FALSE = Measure("warned", ".0%", True), Measure("false alarms", ".2f", False)
@@ -105,5 +105,5 @@ def test_a_member_leaves_out_whole_patients_and_their_twins():
 @pytest.mark.parametrize(("rare", "most", "expected"), [(5, 20, 5), (50, 20, 10), (95, 20, 15)])
 def test_rare_rows_go_first_but_leave_room(rare, most, expected):
     is_rare = np.arange(100) < rare
-    rows = sample_rows(is_rare, most, np.random.default_rng(0))
+    rows = drawing_order(is_rare, np.random.default_rng(0))[:most]
     assert (len(set(rows)), is_rare[rows].sum()) == (most, expected)
