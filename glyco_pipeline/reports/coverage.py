@@ -4,6 +4,7 @@ import numpy as np
 import pandas as pd
 from matplotlib import figure as mpl_figure
 from matplotlib.cm import ScalarMappable
+from matplotlib.collections import PolyCollection
 from matplotlib.colors import LinearSegmentedColormap, Normalize
 
 from glyco_pipeline.reports.blocks import Block, Evidence, Figure, Folded, Table, Text
@@ -11,6 +12,7 @@ from glyco_pipeline.reports.drawings import day_of_recording
 from glyco_pipeline.reports.plotting import BLUE, RED, as_png, new_figure
 
 _MOST_CALENDAR_ROWS = 40
+_CELL_CORNERS = np.array([(-1, -1), (1, -1), (1, 1), (-1, 1)]) * (0.45, 0.19)
 _MOST_LISTED = 200  # periods, patients or files in one table
 
 
@@ -27,7 +29,9 @@ def _calendar(periods: pd.DataFrame) -> mpl_figure.Figure:
         Normalize(0, 100), LinearSegmentedColormap.from_list("", ["#f0f3f7", BLUE])
     )
     colours = shades.to_rgba(100 * (1 - periods["missing_fraction"].to_numpy()))
-    axis.barh(row, 0.9, 0.38, left=day - 0.45, color=colours)
+    # One collection: thousands of bars of their own take seconds.
+    cells = np.column_stack([day, row])[:, None] + _CELL_CORNERS
+    axis.add_collection(PolyCollection(list(cells), facecolors=colours, linewidths=0))
     dropped = ~periods["is_kept"].to_numpy()
     axis.plot(day[dropped], row[dropped], "x", color=RED, ms=5, mew=1.6, label="dropped")
     axis.set_yticks(range(len(patients)), [patient[:24] for patient in patients])

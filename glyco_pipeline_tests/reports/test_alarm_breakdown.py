@@ -1,7 +1,8 @@
 import pandas as pd
 
 from glyco_pipeline.reports.alarm_breakdown import sensor_table, spread_table
-from glyco_pipeline.reports.blocks import Evidence
+from glyco_pipeline.reports.alarm_sections import per_patient
+from glyco_pipeline.reports.blocks import Evidence, number
 from glyco_pipeline.settings.sections import Scoring
 from glyco_pipeline_tests.helpers import at, cohort_of, readings
 
@@ -52,3 +53,22 @@ def test_a_15_minute_sensor_gets_its_own_counts_also_by_the_clock():
         fast, slow = (list(row.values())[3:] for row in sensor_table(evidence, ["trend"]).rows)
     assert fast == ["1", "1", "1.00", "1.00", "1.00", "1.00"]
     assert slow == ["1", "2", "0.00", "0.50", "3.00", "1.00"]
+
+
+def test_a_large_cohort_shows_percentiles_and_those_furthest_behind():
+    patients = [f"p{at:03}" for at in range(101)]
+    warned = {"own": range(101), "trend": [3] * 101}
+    scores = pd.DataFrame(
+        {"metric": metric, "model": model, "patient_id": patient, "value": value, **SERIES}
+        for metric in ("warned_episodes", "warning_f1")
+        for model, values in warned.items()
+        for patient, value in zip(patients, values, strict=True)
+    )
+    spread, behind, _ = per_patient(evidence_of(None, patients, None, metrics=scores))
+    assert [row["Warned in time"] for row in spread.rows] == ["5", "25", "50", "75", "95"]
+    assert [row["Patient"] for row in behind.rows] == patients[:3]
+
+
+def test_what_rounds_to_zero_has_no_minus_sign():
+    shown = [number(-0.001, style) for style in ("+.2f", ".2f", ".0%", ".3f")]
+    assert shown == ["+0.00", "0.00", "0%", "-0.001"]
