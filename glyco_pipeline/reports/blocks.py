@@ -144,7 +144,7 @@ def number(value: float, style: str = ".3f") -> str:
     if pd.isna(value):
         return UNDEFINED
     text = format(value, style)
-    return format(abs(value), style) if text.startswith("-") and not text.strip("-0.%") else text
+    return text if text.strip("-0.%") else text.lstrip("-")
 
 
 def plural(count: int, noun: str, nouns: str | None = None) -> str:

@@ -37,6 +37,10 @@ def pieces_of(rows: pd.DataFrame) -> list[Piece]:
     return [(patient, table.take(place_of[patient])) for patient in sorted(patients)]
 
 
+def _among(names: list[str], wanted: Sequence[str] | None) -> list[str]:
+    return [name for name in names if wanted is None or name in wanted]
+
+
 class _File:
     def __init__(self, path: Path) -> None:
         self.path, self.metadata = path, pq.read_metadata(path)
@@ -95,10 +99,11 @@ class Predictions:
 
     def _tables(self, patient: str, columns: Sequence[str] | None = None) -> Iterator[pa.Table]:
         for place in self._places.get(patient, ()):
-            is_held = isinstance(place, pa.Table)
-            stored = (place if is_held else place[0]).schema.names
-            names = [name for name in stored if columns is None or name in columns]
-            yield place.select(names) if is_held else place[0].group(place[1], names)  # type: ignore[union-attr]
+            if isinstance(place, tuple):
+                file, number = place
+                yield file.group(number, _among(file.schema.names, columns))
+            else:
+                yield place.select(_among(place.schema.names, columns))
 
     def pieces(self) -> Iterator[Piece]:
         return ((patient, rows) for patient in self.patients for rows in self._tables(patient))

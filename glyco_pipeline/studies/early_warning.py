@@ -6,8 +6,9 @@ on the person's own past.
 """
 
 import logging
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from functools import partial
+from itertools import accumulate
 from typing import Any, ClassVar, Literal
 
 import numpy as np
@@ -125,15 +126,17 @@ def _on_board(patient: Cohort, times: pd.Series) -> history.Columns:
     return on_board_features("bolus", boluses) | on_board_features("meal", meals)
 
 
-def input_table(patient: Cohort, slots: pd.DataFrame, groups: list[Any]) -> pd.DataFrame:
-    """A row for each slot, with columns named GROUP.FEATURE. What is unknown is zero."""
-    observed, limits = slots["observed_mg_dl"], patient.preparation
+def input_table(
+    patient: Cohort, slots: pd.DataFrame, groups: list[Any], at: history.Slots = slice(None)
+) -> pd.DataFrame:
+    """A row for each slot, or for those `at`, with columns GROUP.FEATURE. Unknown is zero."""
+    observed, limits, index = slots["observed_mg_dl"], patient.preparation, slots.index[at]
     builders = {
-        "recent": lambda: history.recent_features(observed, limits),
-        "hours": lambda: history.hours_features(observed, limits),
-        "clock": lambda: history.clock_features(slots["time"]),
-        "personal": lambda: history.personal_features(observed, limits),
-        "on_board": lambda: _on_board(patient, slots["time"]),
+        "recent": lambda: history.recent_features(observed, limits, at),
+        "hours": lambda: history.hours_features(observed, limits, at),
+        "clock": lambda: history.clock_features(slots["time"].iloc[at]),
+        "personal": lambda: history.personal_features(observed, limits, at),
+        "on_board": lambda: {k: v.iloc[at] for k, v in _on_board(patient, slots["time"]).items()},
     }
     columns = {
         f"{group}.{name}": values
@@ -142,11 +145,11 @@ def input_table(patient: Cohort, slots: pd.DataFrame, groups: list[Any]) -> pd.D
         for name, values in build().items()
     }
     names = [*columns, *(f"moved.{event}" for event in EVENTS)]  # only training moves a limit
-    table = np.zeros((len(names), len(slots)), np.float32)
+    table = np.zeros((len(names), len(index)), np.float32)
     for row, values in zip(table, columns.values(), strict=False):
         row[:] = values.to_numpy()
         row[np.isnan(row)] = 0
-    return pd.DataFrame(table.T, slots.index, names, copy=False)
+    return pd.DataFrame(table.T, index, names, copy=False)
 
 
 # What it learns
@@ -171,12 +174,12 @@ def outlook(slots: pd.DataFrame, preparation: Preparation) -> np.ndarray:
     for event in EVENTS:
         room = _INWARDS[event] * (truth.to_numpy() - preparation.limit(event))
         levels = np.append(events.episode_levels(room, run_slots), [np.inf] * LEADS)
-        ahead = sliding_window_view(levels, LEADS + 1)
-        columns += [np.minimum(room, ahead[:, 0]), np.minimum.accumulate(ahead[:, 1:], axis=1)]
+        now, *ahead = sliding_window_view(levels, len(room))
+        columns += [np.minimum(room, now), *accumulate(ahead, np.minimum)]
     columns += [np.log(truth.shift(-ahead) / truth) for ahead in _FORECAST_SLOTS]
     span = LEADS + run_slots
     has_truth = truth.notna().rolling(span).min().shift(1 - span).to_numpy() == 1
-    return np.where(has_truth[:, None], np.column_stack(columns), np.nan).astype(np.float32)
+    return np.where(has_truth, np.array(columns, np.float32), np.nan).T
 
 
 def hazard_labels(room: np.ndarray, moves: np.ndarray) -> np.ndarray:
@@ -210,6 +213,11 @@ def _nearness(inputs: np.ndarray, columns: pd.Index, event: str) -> np.ndarray:
     named = columns.get_indexer([f"recent.from_{side}", f"recent.heading_{side}_2"])
     room = _INWARDS[event] * history.mg_dl_from_limit(inputs[:, named], event)
     return (room[:, 0] > -0.5) * expit((25 - room.min(axis=1)) / 10)
+
+
+def _is_near_low(observed: pd.Series, at: np.ndarray, limits: Preparation) -> np.ndarray:
+    table = pd.DataFrame(history.limit_features(observed, limits, "hypo", at)).add_prefix("recent.")
+    return _nearness(table.to_numpy(np.float32), table.columns, "hypo") > 0.25
 
 
 def move_limit(inputs: np.ndarray, columns: pd.Index, event: str, moves: np.ndarray) -> None:
@@ -320,17 +328,34 @@ class HazardAlarm(ScoredAlarm):
         return input_table(patient, slots, self.settings.inputs)[self._stored_columns].to_numpy()
 
     def examples(self, patient: Cohort, slots: pd.DataFrame) -> Examples:
+        return self.chosen_examples(patient, slots, lambda is_rare: np.arange(len(is_rare)))[1]
+
+    def chosen_examples(
+        self, patient: Cohort, slots: pd.DataFrame, choose: Callable[[np.ndarray], np.ndarray]
+    ) -> tuple[np.ndarray, Examples]:
+        """Chooses first, as in a large cohort few of a patient's rows need their inputs."""
         outlooks, traces = outlook(slots, self.task.preparation), [slots["observed_mg_dl"]]
         if self.settings.has_slow_copies and (slow := slow_copy(traces[0])) is not None:
             traces.append(slow)
-        labelled = []
-        for trace in traces:
-            table = input_table(patient, slots.assign(observed_mg_dl=trace), self.settings.inputs)
-            at = np.flatnonzero(trace.notna() & ~np.isnan(outlooks[:, 0]))
-            labelled.append((at, table.to_numpy()[at]))
-        at, inputs = map(np.concatenate, zip(*labelled, strict=True))
-        is_rare = _nearness(inputs, table.columns, "hypo") > 0.25
-        return Examples(at, inputs, outlooks[at], is_rare, table.columns)
+        labelled = [np.flatnonzero(trace.notna() & ~np.isnan(outlooks[:, 0])) for trace in traces]
+        is_rare = np.concatenate(
+            [
+                _is_near_low(*pair, patient.preparation)
+                for pair in zip(traces, labelled, strict=True)
+            ]
+        )
+        rows = choose(is_rare)
+        at, trace_of = np.concatenate(labelled)[rows], rows >= len(labelled[0])
+        tables = [
+            input_table(
+                patient, slots.assign(observed_mg_dl=trace), self.settings.inputs, at[trace_of == n]
+            )
+            for n, trace in enumerate(traces)
+        ]
+        inputs = np.empty((len(rows), tables[0].shape[1]), np.float32)
+        for number, table in enumerate(tables):
+            inputs[trace_of == number] = table.to_numpy()
+        return rows, Examples(at, inputs, outlooks[at], is_rare[rows], tables[0].columns)
 
     def fit_members(self, inputs: np.ndarray, targets: np.ndarray, owners: np.ndarray) -> None:
         """Side by side, and all from the one copy of the rows."""

@@ -141,13 +141,21 @@ class CrossFitted(Model):
             (*recipes, *last_recipes),
         )
 
+    def chosen_examples(
+        self, patient: Cohort, slots: pd.DataFrame, choose: Callable[[np.ndarray], np.ndarray]
+    ) -> tuple[np.ndarray, Examples]:
+        """The positions that `choose` makes of `is_rare`, and the examples there."""
+        at, inputs, targets, is_rare, columns = self.examples(patient, slots)
+        rows = choose(is_rare)
+        return rows, Examples(at[rows], inputs[rows], targets[rows], is_rare[rows], columns)
+
     def _draw(self, patient: Cohort, most: int, rng: np.random.Generator) -> _Drawn | None:
         if (slots := patient.table("slots"))["observed_mg_dl"].isna().all():
             return None
-        examples = self.examples(patient, slots)
-        rows = drawing_order(examples.is_rare, rng)[:most].copy()
-        kept = Examples(*(values[rows] for values in examples[:4]), examples.columns)
-        return _Drawn(rows, kept, len(slots), most)
+        chosen = self.chosen_examples(
+            patient, slots, lambda is_rare: drawing_order(is_rare, rng)[:most].copy()
+        )
+        return _Drawn(*chosen, len(slots), most)
 
     def _draws(self, cohort: Cohort, share: int) -> list[tuple[str, _Drawn | None]]:
         """At least that many rows of everybody who has them.

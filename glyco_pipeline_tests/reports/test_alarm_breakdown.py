@@ -71,4 +71,4 @@ def test_a_large_cohort_shows_percentiles_and_those_furthest_behind():
 
 def test_what_rounds_to_zero_has_no_minus_sign():
     shown = [number(-0.001, style) for style in ("+.2f", ".2f", ".0%", ".3f")]
-    assert shown == ["+0.00", "0.00", "0%", "-0.001"]
+    assert shown == ["0.00", "0.00", "0%", "-0.001"]

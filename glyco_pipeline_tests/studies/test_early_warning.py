@@ -89,6 +89,16 @@ def test_no_input_changes_when_the_future_is_cut_off(seed, cut):
     pd.testing.assert_frame_equal(short, inputs(900)[: len(short)], atol=1e-6)
 
 
+@pytest.mark.parametrize("missing", [0.02, 0.7])
+def test_inputs_at_a_few_slots_are_those_of_the_whole_table(missing):
+    slots, patient = swinging(3, missing), Patient(meals=[(300, 40.0)])
+    at = np.flatnonzero(slots["observed_mg_dl"].notna())[::11][::-1]
+    few, whole = (
+        early_warning.input_table(patient, slots, ALL_GROUPS, where) for where in (at, slice(None))
+    )
+    pd.testing.assert_frame_equal(few, whole.iloc[at], check_exact=True)
+
+
 def test_a_slow_copy_keeps_every_third_reading_and_has_no_copy_itself():
     slow = early_warning.slow_copy(pd.Series(np.arange(7.0)))
     assert list(slow.dropna()) == [0, 3, 6]
