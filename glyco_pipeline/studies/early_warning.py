@@ -6,7 +6,7 @@ on the person's own past.
 """
 
 import logging
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from functools import partial
 from itertools import accumulate
 from typing import Any, ClassVar, Literal
@@ -160,7 +160,7 @@ _AUXILIARY_WEIGHT = 0.1
 _MOVES_MG_DL = {"hypo": (-10, 35), "hyper": (-45, 45)}  # inwards
 _STREAM_DROPOUT = 0.3
 _MOST_ROWS_AN_EPOCH = 300_000
-_BLOCK_ROWS = 2048
+_BLOCK_ROWS = 2048  # few enough to stay in the processor's cache
 _NO_LABEL = -1
 
 
@@ -200,11 +200,6 @@ def _span(columns: pd.Index, pattern: str) -> slice:
     """The columns that match, which lie side by side. A slice is far quicker than a mask."""
     at = np.flatnonzero(columns.str.match(pattern))
     return slice(at[0], at[-1] + 1) if len(at) else slice(0)
-
-
-def _in_blocks(rows: int) -> Iterator[slice]:
-    """Few enough at a time to stay in the processor's cache."""
-    return (slice(at, at + _BLOCK_ROWS) for at in range(0, rows, _BLOCK_ROWS))
 
 
 def _nearness(inputs: np.ndarray, columns: pd.Index, event: str) -> np.ndarray:
@@ -257,7 +252,7 @@ def _draw_epoch(
     # Slow inputs would let a network recognise people and days, and streams may be absent.
     for group in ("hours", "personal"):
         noisy = inputs[:, _span(columns, group)]
-        for slow in (noisy[block] for block in _in_blocks(size)):
+        for slow in np.split(noisy, range(_BLOCK_ROWS, size, _BLOCK_ROWS)):
             slow += settings.input_noise * rng.standard_normal(slow.shape, np.float32)
     is_cgm_only = rng.random(size) < _STREAM_DROPOUT
     for stream in ("bolus", "meal"):
@@ -394,12 +389,8 @@ class HazardAlarm(ScoredAlarm):
         return Part(info, dense_network.weights_of(network))
 
     def apply_member(self, member: int, inputs: np.ndarray) -> np.ndarray:
-        weights = self.parts[f"member_{member:02}"].arrays
-        last = f"dense{len(weights) // 2 - 1}_"  # its auxiliary outputs are of no use here
-        weights = {k: v[..., :_HAZARDS] if k.startswith(last) else v for k, v in weights.items()}
-        outputs = np.empty((len(inputs), _HAZARDS), order="F")
-        for rows in _in_blocks(len(inputs)):
-            outputs[rows] = dense_network.predict(weights, inputs[rows])
+        outputs = dense_network.predict(self.parts[f"member_{member:02}"].arrays, inputs)
+        outputs = outputs[:, :_HAZARDS].astype(float, order="F")  # it is read by column
         is_slow = inputs[:, self._stored_columns.index("recent.observed_in_15_min")] < 1
         by_event, columns = np.hsplit(outputs, len(EVENTS)), []
         for event, hazards in zip(EVENTS, by_event, strict=True):
