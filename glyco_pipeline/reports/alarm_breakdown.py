@@ -75,7 +75,7 @@ def spread_table(evidence: Evidence) -> Table:
 
 def _slots_by_sensor(evidence: Evidence, periods: pd.DataFrame) -> pd.Series:
     """The trend rule's predictions, counted by event, cadence and patient."""
-    counts: dict[tuple[str, int, str], int] = {}
+    counts: dict[tuple, int] = {}
     for patient, theirs in periods.groupby("patient_id"):
         rows = evidence.stored.of(patient, ["time", "model", "event"])
         starts, cadences = (theirs[name].to_numpy() for name in ("start_time", "cadence_min"))
