@@ -4,6 +4,7 @@ import numpy as np
 import pandas as pd
 from matplotlib import figure as mpl_figure
 from matplotlib.cm import ScalarMappable
+from matplotlib.collections import PolyCollection
 from matplotlib.colors import LinearSegmentedColormap, Normalize
 
 from glyco_pipeline.reports.blocks import Block, Evidence, Figure, Folded, Table, Text
@@ -11,7 +12,8 @@ from glyco_pipeline.reports.drawings import day_of_recording
 from glyco_pipeline.reports.plotting import BLUE, RED, as_png, new_figure
 
 _MOST_CALENDAR_ROWS = 40
-_MOST_LISTED_PERIODS = 2000
+_CELL_CORNERS = np.array([(-1, -1), (1, -1), (1, 1), (-1, 1)]) * (0.45, 0.19)
+_MOST_LISTED = 200  # periods, patients or files in one table
 
 
 @as_png
@@ -27,7 +29,9 @@ def _calendar(periods: pd.DataFrame) -> mpl_figure.Figure:
         Normalize(0, 100), LinearSegmentedColormap.from_list("", ["#f0f3f7", BLUE])
     )
     colours = shades.to_rgba(100 * (1 - periods["missing_fraction"].to_numpy()))
-    axis.barh(row, 0.9, 0.38, left=day - 0.45, color=colours)
+    # One collection: thousands of bars of their own take seconds.
+    cells = np.column_stack([day, row])[:, None] + _CELL_CORNERS
+    axis.add_collection(PolyCollection(list(cells), facecolors=colours, linewidths=0))
     dropped = ~periods["is_kept"].to_numpy()
     axis.plot(day[dropped], row[dropped], "x", color=RED, ms=5, mew=1.6, label="dropped")
     axis.set_yticks(range(len(patients)), [patient[:24] for patient in patients])
@@ -37,6 +41,12 @@ def _calendar(periods: pd.DataFrame) -> mpl_figure.Figure:
     axis.legend(loc="lower right", bbox_to_anchor=(1, 1), borderaxespad=0)
     figure.colorbar(shades, ax=axis, label="% of slots observed", fraction=0.03, pad=0.015)
     return figure
+
+
+def _first_of(caption: str, rows: list[dict[str, str]], label_columns: int) -> Table:
+    if len(rows) > _MOST_LISTED:
+        caption += f" The first {_MOST_LISTED} of {len(rows):,}."
+    return Table(caption, rows[:_MOST_LISTED], label_columns)
 
 
 def coverage(evidence: Evidence) -> list[Block]:
@@ -53,7 +63,7 @@ def coverage(evidence: Evidence) -> list[Block]:
             "To": f"{period.end_time:%Y-%m-%d %H:%M}",
             "Reason": period.drop_reason,
         }
-        for period in dropped.head(_MOST_LISTED_PERIODS).itertuples()
+        for period in dropped.head(_MOST_LISTED).itertuples()
     ]
     left_out = [
         {"Patient": patient.patient_id, "Reason": patient.exclusion_reason}
@@ -73,7 +83,7 @@ def coverage(evidence: Evidence) -> list[Block]:
     is_cut = len(shown) < periods["patient_id"].nunique()
     return [
         Text(
-            f"{len(patients)} patients gave {patients['readings'].sum():,} readings and "
+            f"{len(patients):,} patients gave {patients['readings'].sum():,} readings and "
             f"{patients['windows'].sum():,} prediction slots. {len(dropped):,} of {len(periods):,} "
             f"days and nights lacked more than {100 * cohort.preparation.max_missing_fraction:g}% "
             "of their slots and were dropped from training and scoring. Nights by the rule that "
@@ -89,9 +99,9 @@ def coverage(evidence: Evidence) -> list[Block]:
             f"The dropped periods ({len(listed):,} of {len(dropped):,} listed)",
             [Table("The warehouse's periods table has them all.", listed, label_columns=5)],
         ),
-        Table("Patients who share readings, and are held out together.", shared, label_columns=2),
-        Table("Patients left out.", left_out, label_columns=2),
-        Table("Files set aside.", [{"File, line and cause": file} for file in evidence.set_aside]),
+        _first_of("Patients who share readings, and are held out together.", shared, 2),
+        _first_of("Patients left out.", left_out, 2),
+        _first_of("Files set aside.", [{"File, line and cause": f} for f in evidence.set_aside], 1),
     ]
 
 

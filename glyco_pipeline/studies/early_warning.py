@@ -6,7 +6,9 @@ on the person's own past.
 """
 
 import logging
+from collections.abc import Callable
 from functools import partial
+from itertools import accumulate
 from typing import Any, ClassVar, Literal
 
 import numpy as np
@@ -43,6 +45,7 @@ from glyco_pipeline.studies.base import Study
 from glyco_pipeline.tasks.alarm import AlarmTask, CalibratedAlarmTask
 from glyco_pipeline.tasks.base import Chapter
 from glyco_pipeline.tasks.cross_fitting import Examples, ScoredAlarm, Unseen
+from glyco_pipeline.threads import in_threads
 
 NAME = "early_warning"
 LEADS = Scoring().max_lead_slots
@@ -123,15 +126,17 @@ def _on_board(patient: Cohort, times: pd.Series) -> history.Columns:
     return on_board_features("bolus", boluses) | on_board_features("meal", meals)
 
 
-def input_table(patient: Cohort, slots: pd.DataFrame, groups: list[Any]) -> pd.DataFrame:
-    """A row for each slot, with columns named GROUP.FEATURE. What is unknown is zero."""
-    observed, limits = slots["observed_mg_dl"], patient.preparation
+def input_table(
+    patient: Cohort, slots: pd.DataFrame, groups: list[Any], at: history.Slots = slice(None)
+) -> pd.DataFrame:
+    """A row for each slot, or for those `at`, with columns GROUP.FEATURE. Unknown is zero."""
+    observed, limits, index = slots["observed_mg_dl"], patient.preparation, slots.index[at]
     builders = {
-        "recent": lambda: history.recent_features(observed, limits),
-        "hours": lambda: history.hours_features(observed, limits),
-        "clock": lambda: history.clock_features(slots["time"]),
-        "personal": lambda: history.personal_features(observed, limits),
-        "on_board": lambda: _on_board(patient, slots["time"]),
+        "recent": lambda: history.recent_features(observed, limits, at),
+        "hours": lambda: history.hours_features(observed, limits, at),
+        "clock": lambda: history.clock_features(slots["time"].iloc[at]),
+        "personal": lambda: history.personal_features(observed, limits, at),
+        "on_board": lambda: {k: v.iloc[at] for k, v in _on_board(patient, slots["time"]).items()},
     }
     columns = {
         f"{group}.{name}": values
@@ -139,8 +144,12 @@ def input_table(patient: Cohort, slots: pd.DataFrame, groups: list[Any]) -> pd.D
         if group == "recent" or group in groups
         for name, values in build().items()
     }
-    unmoved = {f"moved.{event}": 0 for event in EVENTS}  # only training moves a limit
-    return pd.DataFrame(columns | unmoved).fillna(0).astype(np.float32)
+    names = [*columns, *(f"moved.{event}" for event in EVENTS)]  # only training moves a limit
+    table = np.zeros((len(names), len(index)), np.float32)
+    for row, values in zip(table, columns.values(), strict=False):
+        row[:] = values.to_numpy()
+        row[np.isnan(row)] = 0
+    return pd.DataFrame(table.T, index, names, copy=False)
 
 
 # What it learns
@@ -151,6 +160,7 @@ _AUXILIARY_WEIGHT = 0.1
 _MOVES_MG_DL = {"hypo": (-10, 35), "hyper": (-45, 45)}  # inwards
 _STREAM_DROPOUT = 0.3
 _MOST_ROWS_AN_EPOCH = 300_000
+_BLOCK_ROWS = 2048  # few enough to stay in the processor's cache
 _NO_LABEL = -1
 
 
@@ -164,12 +174,12 @@ def outlook(slots: pd.DataFrame, preparation: Preparation) -> np.ndarray:
     for event in EVENTS:
         room = _INWARDS[event] * (truth.to_numpy() - preparation.limit(event))
         levels = np.append(events.episode_levels(room, run_slots), [np.inf] * LEADS)
-        ahead = sliding_window_view(levels, LEADS + 1)
-        columns += [np.minimum(room, ahead[:, 0]), np.minimum.accumulate(ahead[:, 1:], axis=1)]
+        now, *ahead = sliding_window_view(levels, len(room))
+        columns += [np.minimum(room, now), *accumulate(ahead, np.minimum)]
     columns += [np.log(truth.shift(-ahead) / truth) for ahead in _FORECAST_SLOTS]
     span = LEADS + run_slots
     has_truth = truth.notna().rolling(span).min().shift(1 - span).to_numpy() == 1
-    return np.where(has_truth[:, None], np.column_stack(columns), np.nan).astype(np.float32)
+    return np.where(has_truth, np.array(columns, np.float32), np.nan).T
 
 
 def hazard_labels(room: np.ndarray, moves: np.ndarray) -> np.ndarray:
@@ -200,6 +210,11 @@ def _nearness(inputs: np.ndarray, columns: pd.Index, event: str) -> np.ndarray:
     return (room[:, 0] > -0.5) * expit((25 - room.min(axis=1)) / 10)
 
 
+def _is_near_low(observed: pd.Series, at: np.ndarray, limits: Preparation) -> np.ndarray:
+    table = pd.DataFrame(history.limit_features(observed, limits, "hypo", at)).add_prefix("recent.")
+    return _nearness(table.to_numpy(np.float32), table.columns, "hypo") > 0.25
+
+
 def move_limit(inputs: np.ndarray, columns: pd.Index, event: str, moves: np.ndarray) -> None:
     """In place: each row as it would be with the limit that many mg/dL further inwards."""
     relative = _span(columns, rf"recent\.(from|heading)_{history.SIDES[event]}")
@@ -211,14 +226,17 @@ def move_limit(inputs: np.ndarray, columns: pd.Index, event: str, moves: np.ndar
 def _draw_epoch(
     inputs: np.ndarray,
     outlooks: np.ndarray,
+    rows: np.ndarray,
     chances: np.ndarray,
     columns: pd.Index,
     settings: EarlyWarning,
+    space: np.ndarray,
     rng: np.random.Generator,
 ) -> training.Samples:
-    size = min(len(inputs), _MOST_ROWS_AN_EPOCH)
-    drawn = np.repeat(np.arange(len(inputs)), rng.multinomial(size, chances))
-    inputs, labels = inputs[drawn], []
+    """Its inputs fill `space`, as getting that much fresh memory takes longer than the drawing."""
+    size = len(space)
+    drawn = np.repeat(rows, rng.multinomial(size, chances))
+    inputs, labels = inputs.take(drawn, 0, space, "clip"), []
     *rooms, changes = np.hsplit(outlooks[drawn], [LEADS + 1, 2 * (LEADS + 1)])
 
     # A person has few lows below 70, but many below 80 or 90, and they come about alike.
@@ -233,8 +251,9 @@ def _draw_epoch(
 
     # Slow inputs would let a network recognise people and days, and streams may be absent.
     for group in ("hours", "personal"):
-        slow = inputs[:, _span(columns, group)]
-        slow += settings.input_noise * rng.standard_normal(slow.shape, np.float32)
+        noisy = inputs[:, _span(columns, group)]
+        for slow in np.split(noisy, range(_BLOCK_ROWS, size, _BLOCK_ROWS)):
+            slow += settings.input_noise * rng.standard_normal(slow.shape, np.float32)
     is_cgm_only = rng.random(size) < _STREAM_DROPOUT
     for stream in ("bolus", "meal"):
         is_hidden = is_cgm_only | (rng.random(size) < _STREAM_DROPOUT)
@@ -261,9 +280,11 @@ def lead_worths(settings: EarlyWarning) -> np.ndarray:
 
 def score_of(hazards: np.ndarray, worths: np.ndarray) -> np.ndarray:
     """What an alarm now stands to gain, as a share of that and the chance that it is false."""
-    none_yet = np.cumprod(1 - hazards, axis=1)
-    gain = (-np.diff(none_yet, prepend=1) * worths).sum(axis=1)
-    return gain / (gain + none_yet[:, -1]).clip(min=1e-12)
+    gain, none_yet = np.zeros(len(hazards)), np.ones(len(hazards))
+    for hazard, worth in zip(hazards.T, worths.T, strict=True):
+        before, none_yet = none_yet, none_yet * (1 - hazard)
+        gain += (before - none_yet) * worth
+    return gain / (gain + none_yet).clip(min=1e-12)
 
 
 def _past_false_alarms(line: Timeline, is_on: np.ndarray) -> np.ndarray:
@@ -287,7 +308,7 @@ class HazardAlarm(ScoredAlarm):
 
     decision_settings = ("false_alarms_per_day", "false_alarm_margin", "night_threshold")
     calibrated_from: ClassVar[dict[str, int]] = {"episode": 2, "crossing": 4}
-    columns: pd.Index
+    is_reentrant = True
 
     def inputs(self, patient: Cohort) -> pd.DataFrame:
         slots = patient.table("slots")
@@ -302,47 +323,79 @@ class HazardAlarm(ScoredAlarm):
         return input_table(patient, slots, self.settings.inputs)[self._stored_columns].to_numpy()
 
     def examples(self, patient: Cohort, slots: pd.DataFrame) -> Examples:
+        return self.chosen_examples(patient, slots, lambda is_rare: np.arange(len(is_rare)))[1]
+
+    def chosen_examples(
+        self, patient: Cohort, slots: pd.DataFrame, choose: Callable[[np.ndarray], np.ndarray]
+    ) -> tuple[np.ndarray, Examples]:
+        """Chooses first, as in a large cohort few of a patient's rows need their inputs."""
         outlooks, traces = outlook(slots, self.task.preparation), [slots["observed_mg_dl"]]
         if self.settings.has_slow_copies and (slow := slow_copy(traces[0])) is not None:
             traces.append(slow)
-        labelled = []
-        for trace in traces:
-            table = input_table(patient, slots.assign(observed_mg_dl=trace), self.settings.inputs)
-            at = np.flatnonzero(trace.notna() & ~np.isnan(outlooks[:, 0]))
-            labelled.append((at, table.to_numpy()[at]))
-        self.columns = table.columns
-        at, inputs = map(np.concatenate, zip(*labelled, strict=True))
-        return Examples(at, inputs, outlooks[at], _nearness(inputs, self.columns, "hypo") > 0.25)
+        labelled = [np.flatnonzero(trace.notna() & ~np.isnan(outlooks[:, 0])) for trace in traces]
+        is_rare = np.concatenate(
+            [
+                _is_near_low(*pair, patient.preparation)
+                for pair in zip(traces, labelled, strict=True)
+            ]
+        )
+        rows = choose(is_rare)
+        at, trace_of = np.concatenate(labelled)[rows], rows >= len(labelled[0])
+        tables = [
+            input_table(
+                patient, slots.assign(observed_mg_dl=trace), self.settings.inputs, at[trace_of == n]
+            )
+            for n, trace in enumerate(traces)
+        ]
+        inputs = np.empty((len(rows), tables[0].shape[1]), np.float32)
+        for number, table in enumerate(tables):
+            inputs[trace_of == number] = table.to_numpy()
+        return rows, Examples(at, inputs, outlooks[at], is_rare[rows], tables[0].columns)
+
+    def fit_members(self, inputs: np.ndarray, targets: np.ndarray, owners: np.ndarray) -> None:
+        """Side by side, and all from the one copy of the rows."""
+
+        def fit(member: int) -> Part:
+            return self._fitted(member, inputs, targets, np.flatnonzero(owners != member))
+
+        for member, part in enumerate(in_threads(fit, range(self.settings.members))):
+            self.parts[f"member_{member:02}"] = part
 
     def fit_member(self, member: int, inputs: np.ndarray, targets: np.ndarray) -> None:
+        rows = np.arange(len(inputs))
+        self.parts[f"member_{member:02}"] = self._fitted(member, inputs, targets, rows)
+
+    def _fitted(
+        self, member: int, inputs: np.ndarray, targets: np.ndarray, rows: np.ndarray
+    ) -> Part:
         settings = self.settings
         auxiliary = settings.has_auxiliary_targets * len(_FORECAST_SLOTS) * len(_FORECAST_CUTS)
         widths = [len(self.columns), settings.units, settings.units, _HAZARDS + auxiliary]
         # Rows are drawn by their inputs alone, so the hazards need no correction.
         near_low, near_high = (_nearness(inputs, self.columns, event) for event in EVENTS)
-        interest = (0.1 + 2 * near_low + near_high).astype(float)
+        interest = (0.1 + 2 * near_low + near_high)[rows].astype(float)
+        chances = interest / interest.sum()
+        space = np.empty((min(len(rows), _MOST_ROWS_AN_EPOCH), inputs.shape[1]), inputs.dtype)
         to_go = 1 - (np.arange(settings.epochs) + 0.5) / settings.epochs
         rates = settings.learning_rate * np.minimum(1, 1.5 * to_go)
         network, curve = fit_keras(
             partial(dense_network.build, widths, settings.dropout, settings.l2),
-            partial(
-                _draw_epoch, inputs, targets, interest / interest.sum(), self.columns, settings
-            ),
+            partial(_draw_epoch, inputs, targets, rows, chances, self.columns, settings, space),
             None,
             training.Schedule(rates.tolist(), settings.batch_size, settings.epochs, loss=_loss),
             np.random.default_rng([self.task.seed, member]),
         )
         info = {"inputs": list(self.columns), "learning_curve": curve}
-        self.parts[f"member_{member:02}"] = Part(info, dense_network.weights_of(network))
+        return Part(info, dense_network.weights_of(network))
 
     def apply_member(self, member: int, inputs: np.ndarray) -> np.ndarray:
         outputs = dense_network.predict(self.parts[f"member_{member:02}"].arrays, inputs)
+        outputs = outputs[:, :_HAZARDS].astype(float, order="F")  # it is read by column
         is_slow = inputs[:, self._stored_columns.index("recent.observed_in_15_min")] < 1
-        by_event = np.hsplit(outputs[:, :_HAZARDS].astype(float), len(EVENTS))
-        columns = []
+        by_event, columns = np.hsplit(outputs, len(EVENTS)), []
         for event, hazards in zip(EVENTS, by_event, strict=True):
             for_sensor = np.where(is_slow, _SLOW_SENSOR_WORTH[event], 1)
-            columns.append(score_of(hazards, np.outer(for_sensor, lead_worths(self.settings))))
+            columns.append(score_of(hazards, np.outer(lead_worths(self.settings), for_sensor).T))
         for slots in (LEADS, self.task.preparation.horizon_slots):
             columns += [1 - (1 - hazards[:, :slots]).prod(axis=1) for hazards in by_event]
         return np.column_stack(columns)
