@@ -7,7 +7,7 @@ from itertools import chain, islice
 from typing import TypeVar
 
 from joblib import cpu_count
-from threadpoolctl import threadpool_limits  # type: ignore[import-untyped]
+from threadpoolctl import threadpool_limits
 
 _MOST_THREADS = 4  # more would wait for the interpreter, and each holds its own patients
 Job = TypeVar("Job")

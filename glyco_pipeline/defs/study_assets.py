@@ -22,6 +22,7 @@ from glyco_pipeline.steps.front_page import write_front_page
 from glyco_pipeline.steps.overview import overview_step
 from glyco_pipeline.steps.versions import open_version
 from glyco_pipeline.store.artifacts import fingerprint
+from glyco_pipeline.store.predictions import FILE, Predictions
 from glyco_pipeline.store.registry import Registry
 from glyco_pipeline.store.tables import read_frame
 from glyco_pipeline.studies.base import Study
@@ -131,9 +132,9 @@ def evaluation_assets(study: Study) -> list[dg.AssetsDefinition]:
         plan = partial(fold_steps.predictions_step, project, study, _fold(context, project, study))
         stamp, folder = metadata.make(context, project, plan)
         if not stamp.details["leak_check"]["refusal"]:
-            yield metadata.result(
-                stamp, folder, metadata.preview(read_frame(folder, "predictions"))
-            )
+            stored = Predictions([folder / FILE])
+            described = metadata.preview(stored.head()) | {"dagster/row_count": len(stored)}
+            yield metadata.result(stamp, folder, described)
         yield from _leak_results(stamp.details["leak_check"])
 
     @_asset(study, scoring, deps=[predictions], kinds={"scikitlearn"})

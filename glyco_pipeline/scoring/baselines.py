@@ -9,7 +9,7 @@ import pandas as pd
 from glyco_pipeline.prepare.windows import is_prediction_slot
 from glyco_pipeline.scoring.timeline import Timeline
 from glyco_pipeline.settings.sections import Preparation
-from glyco_pipeline.store.tables import repeated
+from glyco_pipeline.store.text_columns import repeated
 
 BASELINES = ("threshold", "trend")
 TREND_RULES = ("trend", "trend_tuned")

@@ -93,7 +93,9 @@ class Training(Section):
     """What bounds the memory of training."""
 
     max_windows: int = Field(
-        default=1_000_000, ge=1, description="Above this, a model trains on a sample of patients."
+        default=1_000_000,
+        ge=1,
+        description="Above this, a model trains on a sample of rows or of patients.",
     )
 
 

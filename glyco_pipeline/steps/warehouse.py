@@ -113,7 +113,8 @@ def warehouse_step(project: Project) -> Step:
         return {"patients": by_id, "same_person": same_person, **details}
 
     versions = {
-        patient: [stamp.version if stamp else None for stamp in pair] for patient, pair in stamps.items()
+        patient: [stamp.version if stamp else None for stamp in pair]
+        for patient, pair in stamps.items()
     }
     return Step(
         kind="warehouse",

@@ -58,12 +58,6 @@ def write_frame(folder: Path, name: str, frame: pd.DataFrame) -> None:
     frame.to_parquet(folder / f"{name}.parquet", index=False, compression="zstd")
 
 
-def repeated(texts: list[str], times: int) -> Any:
-    """A column with each text that many times. pandas would make an object of every cell first."""
-    runs = [pa.repeat(pa.scalar(text, pa.large_string()), times) for text in texts]
-    return pd.array(pa.chunked_array(runs, pa.large_string()), dtype="str")
-
-
 def write_csv(path: Path, frame: pd.DataFrame) -> None:
     """Text that a spreadsheet would run as a formula gets a leading apostrophe."""
     text = frame.select_dtypes(include=["str", "object"])

@@ -1,4 +1,4 @@
-"""The DuckDB warehouse: built in one go, read-only ever after."""
+"""The DuckDB warehouse: written aside by one step, and read-only ever after."""
 
 import threading
 from collections.abc import Callable, Hashable, Iterator, Mapping, Sequence
@@ -11,7 +11,7 @@ import duckdb
 import pandas as pd
 import pyarrow as pa
 
-from glyco_pipeline.settings.sections import SLOT_MIN, Preparation
+from glyco_pipeline.settings.sections import Preparation
 
 DATABASE = "warehouse.duckdb"
 _BATCH_PATIENTS = 50
@@ -160,45 +160,3 @@ class Cohort:
                 end = rows["patient_id"].map(self.before)
             rows = rows[rows[time] < end].reset_index(drop=True)
         return rows if columns is None else rows[list(columns)]
-
-
-def audit_missingness(connection: duckdb.DuckDBPyConnection, limit: float) -> dict[str, float]:
-    """Test the missingness rule afresh, from the slots, without trusting the stored fractions.
-
-    `offending_windows` counts windows whose time lies in no period, in a dropped one, or in one
-    that by this recount lacks more than `limit`.
-    """
-    query = f"""
-        WITH
-        some_slots AS (FROM slots WHERE patient_id BETWEEN $first AND $last),
-        some_periods AS (FROM periods WHERE patient_id BETWEEN $first AND $last),
-        some_windows AS (FROM windows WHERE patient_id BETWEEN $first AND $last),
-        recounted AS (
-            SELECT slots.patient_id, start_time, end_time, periods.is_kept,
-                greatest(0, count(*) - count(observed_mg_dl) * cadence_min // {SLOT_MIN})
-                    / count(*) AS missing
-            FROM some_slots AS slots ASOF JOIN some_periods AS periods
-                ON slots.patient_id = periods.patient_id AND time >= start_time
-            GROUP BY slots.patient_id, start_time, end_time, periods.is_kept, cadence_min
-        )
-        SELECT
-            count(*) AS windows,
-            count(*) FILTER (NOT coalesce(time < end_time AND is_kept AND missing <= $limit, false))
-                AS offending_windows,
-            coalesce(max(missing), 0) AS highest_missing_fraction,
-            (SELECT count(*) FROM some_periods) AS periods,
-            (SELECT count(*) FROM some_periods WHERE NOT is_kept) AS periods_dropped
-        FROM some_windows AS windows ASOF LEFT JOIN recounted
-            ON windows.patient_id = recounted.patient_id AND time >= start_time
-    """
-    listed = "SELECT patient_id FROM periods UNION SELECT patient_id FROM windows ORDER BY 1"
-    parts = [
-        connection.sql(query, params={"limit": limit, "first": some[0], "last": some[-1]})
-        .to_arrow_table()
-        .to_pylist()[0]
-        for some in batches([patient for (patient,) in connection.sql(listed).fetchall()])
-    ]
-    return {
-        name: (max if name == "highest_missing_fraction" else sum)(part[name] for part in parts)
-        for name in parts[0]
-    }

@@ -27,7 +27,7 @@ from glyco_pipeline.scoring.event_metrics import NOUNS
 from glyco_pipeline.scoring.timeline import Timeline, timeline_of
 from glyco_pipeline.settings.sections import EVENTS
 from glyco_pipeline.store.model_files import Arrays, Part
-from glyco_pipeline.store.tables import repeated
+from glyco_pipeline.store.text_columns import repeated
 from glyco_pipeline.store.warehouse import Cohort
 from glyco_pipeline.tasks.base import Model
 from glyco_pipeline.tasks.forecast import reading_ahead
