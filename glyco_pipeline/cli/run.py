@@ -75,7 +75,7 @@ def _run(
         given = given | {"studies": [*given.get("studies", []), *sources]}
     settings = parse_settings(given)
     require_apart(raw.resolve(), root.resolve())
-    if not find_files(raw):
+    if not find_files(raw.resolve()):  # as the run will ask, which then has the answer
         raise InputError(f"no usable recording in {raw}: it holds no files")
     project = Project(create_home(root), raw.resolve(), settings, clinical and clinical.resolve())
 

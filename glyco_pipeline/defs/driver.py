@@ -35,7 +35,7 @@ from glyco_pipeline.steps.manifest import manifest_step, read_manifest, set_asid
 from glyco_pipeline.steps.overview import comparable_reports, overview_step
 from glyco_pipeline.steps.parsed_files import keeping_parsed_files
 from glyco_pipeline.steps.patient_batches import PATIENT_STEPS, patient_batches
-from glyco_pipeline.steps.patients import reading_warnings, recording_step
+from glyco_pipeline.steps.patients import patient_stamps, reading_warnings
 from glyco_pipeline.steps.validation import require_published
 from glyco_pipeline.steps.warehouse import included_patients, warehouse_step
 from glyco_pipeline.steps.watching import noting_scan
@@ -156,8 +156,9 @@ class Driver:
         if len(warnings) > _MOST_READING_WARNINGS:
             log.warning("The cohort report lists all %d reading warnings", len(warnings))
         for patient in patients:
-            if cause := self._refusal(PATIENT_JOBS["prepare_patient"][0], patient):
-                files = ", ".join(recording_step(self.project, patient).sources[patient])
+            recording, prepared = patient_stamps(self.project, patient)
+            if cause := (prepared or recording).details["refusal"]:
+                files = ", ".join(recording.sources[patient])
                 self.outcome.set_aside.append(f"{files}: patient {patient} {cause}")
 
     def prepare(self) -> None:
@@ -209,15 +210,18 @@ class Driver:
 
     def _train_folds(self, study: Study, folds: Sequence[Fold]) -> None:
         project, name, after = self.project, study.name, self._position(study.name, "folds")
+        known: study_data.Versions = {}
         untrained = [
-            fold for fold in folds if not fold_steps.model_step(project, study, fold).current()
+            fold
+            for fold in folds
+            if not fold_steps.model_step(project, study, fold, known).current()
         ]
         pending = [
             fold.name
             for fold in folds
             if fold in untrained
             or not self._is_done(
-                fold_steps.predictions_step(project, study, fold),
+                fold_steps.predictions_step(project, study, fold, known),
                 *(name, "predictions"),
                 partition=partition_key(fold.name),
                 after=after,

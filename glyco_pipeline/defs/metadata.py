@@ -116,7 +116,13 @@ def make(
     context: dg.AssetExecutionContext, project: Project, plan: Callable[[], Step]
 ) -> tuple[Stamp, Path]:
     """Bring an artifact up to date in this run."""
-    stamp, is_new = ensure(project.home, plan, context.run.run_id)
+    steps: list[Step] = []
+
+    def noted_plan() -> Step:  # planning a large cohort takes long, so its last plan is kept
+        steps.append(plan())
+        return steps[-1]
+
+    stamp, is_new = ensure(project.home, noted_plan, context.run.run_id)
     if not is_new:
         context.log.info("Already up to date; nothing was rewritten.")
-    return stamp, plan().folder
+    return stamp, steps[-1].folder

@@ -115,8 +115,10 @@ def _contents_once(path: Path, *identity: int) -> tuple[dict[str, Member], Discl
 
 
 def _disclosure(path: Path, member: Member) -> Disclosure:
+    if member.person is not None:
+        return Disclosure()
     with suppress(Unopenable):
-        start = b"" if member.fault or member.person is not None else start_of(path, member.route)
+        start = b"" if member.fault else start_of(path, member.route)
         if is_workbook(start) and member.size <= MAX_HELD_MB * 2**20:
             start = b"".join(chunks(path, member.route))
         return disclosure_of(Source(member.name or path.name, start, Reading()))

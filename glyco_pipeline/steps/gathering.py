@@ -76,7 +76,7 @@ def _replace_rows(
 
 
 def _read_trace(home: Home, patient: str) -> Trace:
-    folder = home.patient(patient) / "recording"
+    folder = home.patient(patient, "recording")
     return trace_of(patient, read_arrow(folder, "glucose", ["time", "glucose_mg_dl"]))
 
 
@@ -111,7 +111,7 @@ def gathering(
                     connection,
                     name,
                     outdated,
-                    [home.patient(p) / stage for p in new],
+                    [home.patient(p, stage) for p in new],
                 )
                 for stage, names in _STAGES.items()
                 for name in names

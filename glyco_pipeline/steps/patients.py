@@ -96,7 +96,7 @@ def recording_step(project: Project, patient: str) -> Step:
     return Step(
         kind="recording",
         label=f"recording of patient {patient}",
-        folder=project.home.patient(patient) / "recording",
+        folder=project.home.patient(patient, "recording"),
         revision=READER_REVISION,
         settings={"reading": project.settings.reading.model_dump(mode="json")},
         inputs=[patient, files],
@@ -112,13 +112,15 @@ def content_of(patient: str, recording: Stamp) -> str:
 
 
 def prepared_step(project: Project, patient: str) -> Step:
-    source = recording_step(project, patient)
-    recording = require_published(source)
-    preparation = project.settings.preparation
+    return _prepared_from(project, patient, require_published(recording_step(project, patient)))
+
+
+def _prepared_from(project: Project, patient: str, recording: Stamp) -> Step:
+    source, preparation = project.home.patient(patient, "recording"), project.settings.preparation
 
     def work_out() -> Unvalidated:
-        glucose = read_frame(source.folder, "glucose", ["time", "glucose_mg_dl"])
-        sleep = read_frame(source.folder, "sleep", ["start_time", "end_time", "source"])
+        glucose = read_frame(source, "glucose", ["time", "glucose_mg_dl"])
+        sleep = read_frame(source, "sleep", ["start_time", "end_time", "source"])
         tables = prepare_patient(patient, glucose, sleep, preparation)
         dropped = int((~tables["periods"]["is_kept"]).sum())
         return Unvalidated(tables, {"periods_dropped": dropped})
@@ -126,11 +128,11 @@ def prepared_step(project: Project, patient: str) -> Step:
     return Step(
         kind="prepared",
         label=f"prepared tables of patient {patient}",
-        folder=project.home.patient(patient) / "prepared",
+        folder=project.home.patient(patient, "prepared"),
         revision=PREPARATION_REVISION,
         settings={"preparation": preparation.model_dump(mode="json")},
         inputs=content_of(patient, recording),
-        sources=source.sources,
+        sources=recording.sources,
         build=Validated(work_out),
     )
 
@@ -150,4 +152,4 @@ def patient_stamps(project: Project, patient: str) -> tuple[Stamp, Stamp | None]
     recording = recording_step(project, patient).require()
     if recording.details["refusal"]:
         return recording, None
-    return recording, prepared_step(project, patient).require()
+    return recording, _prepared_from(project, patient, recording).require()

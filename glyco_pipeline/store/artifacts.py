@@ -22,10 +22,11 @@ from glyco_pipeline.version import __version__
 STAMP = "stamp.json"
 Sources = dict[str, dict[str, str]]  # patient -> raw file -> SHA-256
 _ATTEMPTS = 3
+_SORTED_JSON = json.JSONEncoder(sort_keys=True)
 
 
 def fingerprint(value: Any) -> str:
-    return hashlib.sha256(json.dumps(value, sort_keys=True).encode()).hexdigest()[:20]
+    return hashlib.sha256(_SORTED_JSON.encode(value).encode()).hexdigest()[:20]
 
 
 def now() -> str:
@@ -53,20 +54,21 @@ class Stamp:
 
 
 @lru_cache(maxsize=65_536)
-def _parse_stamp(path: Path, *identity: int) -> Stamp:
-    return Stamp(**json.loads(path.read_bytes()))
+def _parse_stamp(path: str, *identity: int) -> Stamp:
+    return Stamp(**json.loads(Path(path).read_bytes()))
 
 
 def read_stamp(folder: Path) -> Stamp | None:
     """None if there is no readable stamp, which means that there is no artifact."""
+    path = f"{folder}/{STAMP}"  # planning a large cohort reads too many stamps for pathlib
     try:
-        return _parse_stamp(folder / STAMP, *atomic.file_identity(folder / STAMP))
+        return _parse_stamp(path, *atomic.file_identity(path))
     except (FileNotFoundError, NotADirectoryError, ValueError, TypeError):
         return None
 
 
 def is_whole(folder: Path, stamp: Stamp) -> bool:
-    try:  # without pathlib, as planning a large cohort asks this of tens of thousands of files
+    try:
         return all(
             os.stat(f"{folder}/{name}").st_size == output["bytes"]  # noqa: PTH116
             for name, output in stamp.outputs.items()

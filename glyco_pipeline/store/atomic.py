@@ -34,12 +34,12 @@ def hash_if_readable(path: Path) -> str | None:
         return None
 
 
-def file_identity(path: Path) -> tuple[int, ...]:
+def file_identity(path: Path | str) -> tuple[int, ...]:
     """A cache key that changes with the content.
 
     Unlike mtime, ctime cannot be set back; but on Windows it is the time of creation.
     """
-    status = path.stat()
+    status = os.stat(path)  # noqa: PTH116
     return status.st_ino, status.st_ctime_ns, status.st_mtime_ns, status.st_size
 
 

@@ -3,6 +3,7 @@
 import hashlib
 import re
 from dataclasses import dataclass
+from functools import cached_property, lru_cache
 from pathlib import Path
 
 from glyco_pipeline.errors import InputError
@@ -32,6 +33,11 @@ def folder_name(name: str) -> str:
     """Distinct also on a file system that ignores case."""
     key = partition_key(name)
     return key if key == key.lower() else f"{key.lower()}.{_digest(name)}"
+
+
+@lru_cache(maxsize=131_072)  # a run asks for each many times
+def _patient_folder(root: Path, patient_id: str, part: str) -> Path:
+    return root / "patients" / folder_name(patient_id) / part
 
 
 @dataclass(frozen=True)
@@ -64,7 +70,7 @@ class Home:
     def last_run(self) -> Path:
         return self.root / "last_run.json"
 
-    @property
+    @cached_property
     def manifest(self) -> Path:
         return self.root / "cohort" / "manifest"
 
@@ -93,8 +99,8 @@ class Home:
     def lock(self, name: str) -> Path:
         return self.root / ".locks" / f"{name}.lock"
 
-    def patient(self, patient_id: str) -> Path:
-        return self.root / "patients" / folder_name(patient_id)
+    def patient(self, patient_id: str, part: str = "") -> Path:
+        return _patient_folder(self.root, patient_id, part)
 
     def used_rows(self, patient_id: str) -> Path:
         """Outlasts the patient's artifacts, for the lineage of models trained on earlier files."""
