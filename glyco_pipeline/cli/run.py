@@ -1,17 +1,16 @@
 """The commands that read raw files and build a home."""
 
 import sys
-from contextlib import suppress
 from functools import partial
-from itertools import accumulate
+from importlib import import_module
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 import click
 
 from glyco_pipeline.cli import options
+from glyco_pipeline.cli.head_start import head_start
 from glyco_pipeline.errors import InputError, UnreadableFile
-from glyco_pipeline.store.home import Home
 
 if TYPE_CHECKING:
     from glyco_pipeline.defs.driver import Outcome
@@ -19,7 +18,6 @@ if TYPE_CHECKING:
     from glyco_pipeline.settings.project import Project
 
 _DEMO_PATIENTS, _DEMO_DAYS = 4, 21
-_LARGE_BYTES = 32 * 2**20
 
 
 def _drive(
@@ -37,16 +35,6 @@ def _drive(
         return driver.run_pipeline(definitions, instance, project, until, folds, progress=progress)
 
 
-def _is_large_and_new(raw: Path, root: Path) -> bool:
-    """Whether worker processes will surely be needed. Only speed depends on the answer."""
-    if Home(root).manifest.exists():
-        return False
-    with suppress(OSError):
-        paths = raw.rglob("*") if raw.is_dir() else [raw]
-        return any(size > _LARGE_BYTES for size in accumulate(p.stat().st_size for p in paths))
-    return False
-
-
 def _run(
     raw: Path,
     root: Path,
@@ -60,10 +48,8 @@ def _run(
     verbose: bool,
     open_page: bool,
 ) -> None:
-    if _is_large_and_new(raw, root):
-        from glyco_pipeline.processes import warm_up
-
-        warm_up()
+    with head_start(raw, root):
+        import_module("glyco_pipeline.defs.build")
     from glyco_pipeline.readers.files import find_files
     from glyco_pipeline.settings.loading import parse_settings
     from glyco_pipeline.settings.project import Project, require_apart
@@ -75,7 +61,7 @@ def _run(
         given = given | {"studies": [*given.get("studies", []), *sources]}
     settings = parse_settings(given)
     require_apart(raw.resolve(), root.resolve())
-    if not find_files(raw.resolve()):  # as the run will ask, which then has the answer
+    if not find_files(raw.resolve()):
         raise InputError(f"no usable recording in {raw}: it holds no files")
     project = Project(create_home(root), raw.resolve(), settings, clinical and clinical.resolve())
 

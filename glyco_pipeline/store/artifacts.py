@@ -154,7 +154,7 @@ def remove_abandoned_drafts(home: Home) -> None:
 def _stamp(step: Step, details: dict[str, Any], draft: Path, run_id: str) -> Stamp:
     outputs = {
         path.relative_to(draft).as_posix(): {
-            "sha256": atomic.sha256(path),
+            "sha256": atomic.remembered_sha256(path, afresh=True),
             "bytes": path.stat().st_size,
         }
         for path in sorted(draft.rglob("*"))

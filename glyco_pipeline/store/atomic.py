@@ -22,14 +22,22 @@ def sha256(path: Path) -> str:
 
 
 @lru_cache(maxsize=16_384)
-def _remembered_hash(path: Path, *identity: int) -> str:
-    return sha256(path)
+def _known_hash(device: int, *identity: int) -> list[str]:
+    """Empty until it is known. Not by path, so that it outlasts the renaming of a draft."""
+    return []
+
+
+def remembered_sha256(path: Path, *, afresh: bool = False) -> str:
+    known = _known_hash(path.stat().st_dev, *file_identity(path))
+    if afresh or not known:
+        known[:] = [sha256(path)]
+    return known[0]
 
 
 def hash_if_readable(path: Path) -> str | None:
     """Worked out again only if the file has changed."""
     try:
-        return _remembered_hash(path, *file_identity(path))
+        return remembered_sha256(path)
     except OSError:
         return None
 
