@@ -21,6 +21,7 @@ from glyco_pipeline.models.layers import Weights
 
 _BETA_1, _BETA_2, _EPSILON = 0.9, 0.999, 1e-7  # Keras's defaults
 _PREDICTION_BATCH = 512
+_STEPS_A_CALL = 16
 _LOG_EVERY_SECONDS = 20
 _THREADS = 6  # each holds its own samples
 Curve = list[dict[str, float]]
@@ -122,7 +123,17 @@ def compiled_step(network: Network, loss_of: Callable[..., Any]) -> Callable[...
             weights = network.constrained(weights) | moved
         return (weights, mean, square, count), loss
 
-    return tf.function(step, jit_compile=True, autograph=False)
+    def steps(state: Any, batches: Any, count: Any, rate: Any) -> Any:
+        """The first `count` of the stacked batches: the new state, and the sum of rows' losses."""
+
+        def advance(at: Any, state: Any, total: Any) -> Any:
+            inputs, labels, weighting, noise = (part[at] for part in batches)
+            state, loss = step(state, inputs, labels, weighting, noise, rate)
+            return at + 1, state, total + loss * tf.reduce_sum(tf.cast(weighting > 0, tf.float32))
+
+        return tf.while_loop(lambda at, *_: at < count, advance, (0, state, 0.0))[1:]
+
+    return tf.function(steps, jit_compile=True, autograph=False)
 
 
 def initial_state(weights: Weights) -> Any:
@@ -168,20 +179,22 @@ def run_epoch(
     epoch: int = 1,
 ) -> tuple[Any, float]:
     """One pass over a fresh draw of the samples: the new state and the mean loss."""
-    step, size = compiled_step(network, schedule.loss), schedule.batch_size
+    steps, size = compiled_step(network, schedule.loss), schedule.batch_size
     chosen, weighting = samples.draw(rng)
     noise_size = size * network.noise_size(samples.inputs.shape[1])
     rate = tf.constant(schedule.rates()[epoch - 1], tf.float32)
-    total = 0.0
-    for start in range(0, len(chosen), size):
+    total, span = 0.0, size * _STEPS_A_CALL
+    for start in range(0, len(chosen), span):
+        count = min(_STEPS_A_CALL, -((start - len(chosen)) // size))
         # The last batch is filled with real rows of no weight: zeros would upset a batch norm.
-        rows = chosen.take(np.arange(start, start + size), mode="wrap")
-        shares = weighting[start : start + size]
+        rows = chosen.take(np.arange(start, start + span), mode="wrap").reshape(-1, size)
+        shares = _padded(weighting[start : start + span], span).reshape(-1, size)
         # Raw bits from NumPy are far cheaper than XLA's generator on a CPU.
-        noise = rng.bit_generator.random_raw(noise_size // 4 + 1).view(np.uint16)[:noise_size]
-        batch = samples.inputs[rows], samples.labels[rows], _padded(shares, size)
-        state, loss = step(state, *batch, noise, rate)
-        total += float(loss) * len(shares)
+        bits = _padded(rng.bit_generator.random_raw((count, noise_size // 4 + 1)), _STEPS_A_CALL)
+        noise = bits.view(np.uint16)[:, :noise_size]
+        batches = samples.inputs[rows], samples.labels[rows], shares, noise
+        state, loss = steps(state, batches, tf.constant(count), rate)
+        total += float(loss)
     return state, total / len(chosen)
 
 
