@@ -8,12 +8,13 @@ import os
 import sys
 import tempfile
 import threading
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
-from functools import cache
-from typing import Any
+from functools import cache, wraps
+from typing import Any, TypeVar
 
 _IMPORTING = threading.RLock()
+Made = TypeVar("Made")
 
 # Already now, as a user's own file may import TensorFlow first.
 os.environ.setdefault("TF_CPP_MIN_LOG_LEVEL", "3")
@@ -31,6 +32,18 @@ def silenced() -> Iterator[None]:
         finally:
             os.dup2(stderr, 2)
             os.close(stderr)
+
+
+def made_once(make: Callable[..., Made]) -> Callable[..., Made]:
+    """`functools.cache`, except that threads which ask at the same moment get the same object."""
+    cached, lock = cache(make), threading.Lock()
+
+    @wraps(make)
+    def get(*key: Any) -> Made:
+        with lock:
+            return cached(*key)
+
+    return get
 
 
 @cache

@@ -1,14 +1,14 @@
 """The one training loop, which is Adam with or without early stopping, and prediction.
 
 The compiled functions take the weights as arguments and keep no state. One compilation, which
-costs seconds, then serves every model and fold of the same shape.
+costs seconds, then serves every model and fold of the same shape. Any number of threads may train
+at once, and each gets the weights that it would get alone.
 """
 
 import logging
 import time
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass
-from functools import cache
 from typing import Any, Protocol, TypeVar, runtime_checkable
 
 import numpy as np
@@ -16,12 +16,12 @@ from joblib import Parallel, cpu_count, delayed
 from scipy.special import expit
 
 from glyco_pipeline.errors import GlycoError
-from glyco_pipeline.models.backend import tf
+from glyco_pipeline.models.backend import made_once, tf
 from glyco_pipeline.models.layers import Weights
 
 _BETA_1, _BETA_2, _EPSILON = 0.9, 0.999, 1e-7  # Keras's defaults
 _PREDICTION_BATCH = 512
-_STEPS_A_CALL = 16
+_STEPS_A_CALL = 16  # a call from Python costs half as much as the step of a small network
 _LOG_EVERY_SECONDS = 20
 _THREADS = 6  # each holds its own samples
 Curve = list[dict[str, float]]
@@ -99,7 +99,7 @@ class Schedule:
         return self.learning_rate[: self.max_epochs]
 
 
-@cache
+@made_once
 def compiled_step(network: Network, loss_of: Callable[..., Any]) -> Callable[..., Any]:
     def step(state: Any, inputs: Any, labels: Any, weighting: Any, noise: Any, rate: Any) -> Any:
         weights, mean, square, count = state
@@ -126,12 +126,15 @@ def compiled_step(network: Network, loss_of: Callable[..., Any]) -> Callable[...
     def steps(state: Any, batches: Any, count: Any, rate: Any) -> Any:
         """The first `count` of the stacked batches: the new state, and the sum of rows' losses."""
 
-        def advance(at: Any, state: Any, total: Any) -> Any:
-            inputs, labels, weighting, noise = (part[at] for part in batches)
-            state, loss = step(state, inputs, labels, weighting, noise, rate)
-            return at + 1, state, total + loss * tf.reduce_sum(tf.cast(weighting > 0, tf.float32))
+        def advance(at: Any, batch: Any, state: Any, total: Any) -> Any:
+            state, loss = step(state, *batch, rate)
+            rows = tf.reduce_sum(tf.cast(batch[2] > 0, tf.float32))
+            # Cut out a turn ahead, or XLA repeats the cut inside every use of it, which is slow.
+            following = [part[(at + 1) % _STEPS_A_CALL] for part in batches]
+            return at + 1, following, state, total + loss * rows
 
-        return tf.while_loop(lambda at, *_: at < count, advance, (0, state, 0.0))[1:]
+        first = [part[0] for part in batches]
+        return tf.while_loop(lambda at, *_: at < count, advance, (0, first, state, 0.0))[2:]
 
     return tf.function(steps, jit_compile=True, autograph=False)
 
@@ -142,7 +145,7 @@ def initial_state(weights: Weights) -> Any:
     return {key: tf.constant(value) for key, value in weights.items()}, zeros, zeros, tf.zeros(())
 
 
-@cache
+@made_once
 def _compiled(network: Network, method: str) -> Callable[..., Any]:
     return tf.function(getattr(network, method), jit_compile=True, autograph=False)
 
