@@ -22,12 +22,13 @@ from glyco_pipeline.reports.blocks import Block, Evidence, Figure, Scores, Table
 from glyco_pipeline.scoring.baselines import BASELINES
 from glyco_pipeline.scoring.event_metrics import NOUNS
 from glyco_pipeline.settings.sections import EVENTS, SLOT_MIN, NetworkSection
-from glyco_pipeline.store.warehouse import Cohort
+from glyco_pipeline.store.warehouse import Cohort, batches
 from glyco_pipeline.studies.base import Study
 from glyco_pipeline.studies.networks import (
     Labelled,
     apply_window_network,
     fit_window_network,
+    samples_by_heading,
     window_network_in_keras,
 )
 from glyco_pipeline.tasks.alarm import AlarmTask
@@ -40,9 +41,15 @@ log = logging.getLogger(__name__)
 class DayNight(NetworkSection):
     """The multi-output LSTMs. What is left unset follows the profile."""
 
-    max_epochs: int = Field(default=8, ge=1, description="Most passes over the training windows.")
-    shared_units: int = Field(default=32, ge=1, description="Width of the shared LSTM.")
-    head_units: int = Field(default=16, ge=1, description="Width of each horizon's two LSTMs.")
+    max_epochs: int = Field(default=10, ge=1, description="Most passes over the training windows.")
+    shared_units: int = Field(default=16, ge=1, description="Width of the shared LSTM.")
+    head_units: int = Field(default=8, ge=1, description="Width of each horizon's two LSTMs.")
+    far_from_limit_mg_dl: float = Field(
+        default=12, ge=0, description="A window that heads no nearer to the limit than this is far."
+    )
+    far_window_fraction: float = Field(
+        default=0.04, gt=0, le=1, description="Least share of uneventful far windows in an epoch."
+    )
     decision_threshold: float = Field(
         default=0.5, gt=0, lt=1, description="An output above this says that the event is coming."
     )
@@ -65,16 +72,34 @@ def _in_period(windows: pd.DataFrame, trained_on: str) -> np.ndarray:
 class DayNightNetworks(Model):
     """Six networks: {hypo, hyper} x trained on {all, day, night}."""
 
-    def _labelled(self, windows: pd.DataFrame, event: str) -> Labelled:
+    samples_rows = True
+
+    def _training_windows(self, cohort: Cohort) -> pd.DataFrame:
+        """With `is_later` for validation. Above the limit, everybody gives an equal share.
+
+        The share is drawn without regard to labels, since nothing calibrates the outputs later.
+        """
+        most, counts = self.task.training.max_windows, cohort.table("patients")["windows"]
+        share = most if counts.sum() <= most else max(most // len(counts), 2)
+        rng, gap, drawn = np.random.default_rng(self.task.seed), embargo(self.task.preparation), []
+        for patients in batches(sorted(cohort.patients)):
+            windows = self.task.samples(cohort.only(patients)).dropna()
+            is_earlier, is_later = split_in_time(windows, self.settings.validation_fraction, gap)
+            windows = windows.assign(is_later=is_later)[is_earlier | is_later]
+            lots = pd.Series(rng.random(len(windows)), windows.index)
+            drawn.append(windows[lots.groupby(windows["patient_id"]).rank() <= share])
+        return pd.concat(drawn, ignore_index=True)
+
+    def _labelled(self, windows: pd.DataFrame, rows: np.ndarray, event: str) -> Labelled:
         preparation = self.task.preparation
-        glucose = windows[input_columns(preparation)].to_numpy()
-        labels = windows[label_columns(event, preparation)].to_numpy(bool)
+        glucose = windows.loc[rows, input_columns(preparation)].to_numpy()
+        labels = windows.loc[rows, label_columns(event, preparation)].to_numpy(bool)
         return glucose, labels, is_beyond(glucose[:, -1], event, preparation)
 
     def fit(self, cohort: Cohort) -> list[dict[str, Any]]:
         settings, preparation = self.settings, self.task.preparation
-        windows = self.task.samples(cohort).dropna()
-        split = split_in_time(windows, settings.validation_fraction, embargo(preparation))
+        windows = self._training_windows(cohort)
+        is_later = windows["is_later"].to_numpy()
         shape = partial(
             MultiOutputLstm,
             horizons=preparation.horizon_slots,
@@ -83,21 +108,24 @@ class DayNightNetworks(Model):
 
         def fit_network(job: tuple[str, str]) -> dict[str, Any] | None:
             trained_on, event = job
-            earlier, later = (windows[mask & _in_period(windows, trained_on)] for mask in split)
-            if earlier.empty or later.empty:
+            earlier, later = (at & _in_period(windows, trained_on) for at in (~is_later, is_later))
+            if not (earlier.any() and later.any()):
                 if trained_on == "all":
                     raise InputError("too few labelled windows to train and validate a model")
                 log.warning("  %s, %s: too few labelled windows, so no model", event, trained_on)
                 return None
             seeds = [self.task.seed, EVENTS.index(event), _TRAINED_ON.index(trained_on)]
             part, summary = fit_window_network(
-                *(shape, self._labelled(earlier, event), self._labelled(later, event)),
+                shape,
+                self._labelled(windows, earlier, event),
+                self._labelled(windows, later, event),
                 *(preparation.limit(event), settings, np.random.default_rng(seeds)),
+                samples_by_heading,
             )
             if not summary["positive_windows"]:
                 log.warning("  no training window has %s, so this model will not warn", event)
             key = {"event": event, "trained_on": trained_on}
-            part.info.update(key | self.provenance(earlier["patient_id"]))
+            part.info.update(key | self.provenance(windows["patient_id"][earlier].unique()))
             self.parts[f"{event}_{trained_on}"] = part
             return key | summary
 
@@ -344,6 +372,6 @@ STUDY = Study(
     chapter=_chapter,
     settings=DayNight,
     published=PUBLISHED,
-    training_revision=1,
+    training_revision=2,
     scoring_revision=2,
 )

@@ -15,6 +15,7 @@ from glyco_pipeline.store.model_files import Part
 
 # Glucose [windows, slots], labels [windows, horizons], and whether it is beyond the limit now.
 Labelled = tuple[np.ndarray, np.ndarray, np.ndarray]
+_SLOPE_SLOTS, _HEADING_SLOTS = 2, 4  # the slope of the last 10 minutes, kept up for 20 more
 log = logging.getLogger(__name__)
 
 
@@ -32,6 +33,28 @@ def samples(
     return training.Samples(scaler.transform(windows), labels.astype(np.int32), chance)
 
 
+def samples_by_heading(
+    windows: np.ndarray,
+    labels: np.ndarray,
+    is_beyond_now: np.ndarray,
+    scaler: Scaler,
+    settings: NetworkSection,
+) -> training.Samples:
+    """As `samples`, but a window that heads for the limit is near, and the chance falls smoothly.
+
+    The hard windows are then all kept, so far fewer of the others will do.
+    """
+    now, before = windows[:, -1], windows[:, -1 - _SLOPE_SLOTS]
+    slope = np.where(before > 0, now - before, 0) / _SLOPE_SLOTS  # a zero is a missing slot
+    gap = now - scaler.limit_mg_dl
+    distance = np.abs(gap) + (_HEADING_SLOTS * slope * np.sign(gap)).clip(max=0)
+    near = settings.far_from_limit_mg_dl
+    is_thinned = (distance > near) & (labels == is_beyond_now[:, None]).all(axis=1)
+    chance = np.ones(len(windows))
+    chance[is_thinned] = ((near / distance[is_thinned]) ** 2).clip(settings.far_window_fraction)
+    return training.Samples(scaler.transform(windows), labels.astype(np.int32), chance)
+
+
 def schedule(settings: NetworkSection) -> training.Schedule:
     return training.Schedule(
         settings.learning_rate, settings.batch_size, settings.max_epochs, settings.patience
@@ -45,11 +68,12 @@ def fit_window_network(
     limit_mg_dl: int,
     settings: NetworkSection,
     rng: np.random.Generator,
+    sampling: Callable[..., training.Samples] = samples,
 ) -> tuple[Part, dict[str, Any]]:
     """`shape` gives the network for a number of features. Also returns how training went."""
     scaler = fit_scaler(earlier[0], settings.scaling, limit_mg_dl)
     network = shape(len(scaler.factor))
-    seen, held = (samples(*part, scaler, settings) for part in (earlier, later))
+    seen, held = (sampling(*part, scaler, settings) for part in (earlier, later))
     weights, curve = training.fit(network, seen, held, schedule(settings), rng)
     best = min(curve, key=lambda epoch: epoch["validation_loss"])
     summary = {

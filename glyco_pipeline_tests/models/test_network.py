@@ -9,6 +9,7 @@ from glyco_pipeline.models.multi_output_lstm import MultiOutputLstm
 from glyco_pipeline.models.scaling import fit_scaler
 from glyco_pipeline.models.training import Samples, Schedule
 from glyco_pipeline.settings.loading import parse_settings
+from glyco_pipeline.studies.networks import samples_by_heading
 
 SMALL = MultiOutputLstm(features=2, horizons=2, shared_units=5, head_units=3, dropout=0.0)
 SCHEDULE = Schedule(learning_rate=0.01, batch_size=32, max_epochs=8, patience=2)
@@ -94,6 +95,35 @@ def test_subsampling_weights_restore_the_event_rate():
     chosen, weights = samples.draw(rng())
     assert labels[chosen].mean() > 0.5
     assert np.average(labels[chosen], weights=weights) == pytest.approx(0.1, abs=0.005)
+
+
+def test_a_window_is_drawn_by_how_near_it_heads_to_the_limit():
+    windows = np.array(
+        [
+            [75.0, 75, 75],  # near
+            [90, 90, 90],  # twice as far as "near": a quarter
+            [80, 85, 90],  # moving away is as good as steady
+            [130, 120, 110],  # 20 minutes more of this reach the limit
+            [120, 115, 110],  # and of this, 90
+            [0, 90, 90],  # a missing slot makes no slope
+            [40, 45, 50],  # from below, too
+            [300, 300, 300],  # the least chance
+            [300, 300, 300],  # unless a low does follow
+        ]
+    )
+    is_low = windows[:, -1] < 70
+    labels = np.column_stack([is_low, is_low | (np.arange(9) == 8)])
+
+    def chances(settings):
+        own, scaler = (
+            parse_settings(settings).for_study("day_night"),
+            fit_scaler(windows, "min_max", 70),
+        )
+        return samples_by_heading(windows, labels, is_low, scaler, own).keep_chance
+
+    found = chances({"day_night": {"far_from_limit_mg_dl": 10, "far_window_fraction": 0.05}})
+    np.testing.assert_allclose(found, [1, 0.25, 0.25, 1, 0.25, 0.25, 1, 0.05, 1])
+    np.testing.assert_array_equal(chances({"profile": "published"}), 1)
 
 
 def test_min_max_uses_the_training_range():

@@ -2,6 +2,9 @@
 
 import subprocess
 import sys
+import threading
+import time
+from concurrent.futures import ThreadPoolExecutor
 from dataclasses import replace
 
 import numpy as np
@@ -10,7 +13,7 @@ from scipy.special import expit
 
 from glyco_pipeline.errors import GlycoError
 from glyco_pipeline.models import training
-from glyco_pipeline.models.backend import keras
+from glyco_pipeline.models.backend import keras, made_once
 from glyco_pipeline.models.keras_network import (
     build_seeded,
     fit_keras,
@@ -33,6 +36,10 @@ def problem(count):
 
 def dense(activation="sigmoid", *more):
     return keras.Sequential([keras.layers.Flatten(), keras.layers.Dense(1, activation), *more])
+
+
+def dropping():
+    return keras.Sequential([keras.layers.Dropout(0.3), dense()])
 
 
 def recurrent():
@@ -118,6 +125,49 @@ def test_a_seed_repeats_a_model_on_any_thread_with_one_compilation():
     # Nothing is learned at a step size of zero, so only dropout makes the epochs differ.
     _, curve = fit_keras(recurrent, problem(32), None, Schedule(0.0, 32, 2), rng())
     assert abs(curve[0]["training_loss"] - curve[1]["training_loss"]) > 1e-4
+
+
+def test_an_epoch_is_the_same_however_many_steps_make_a_call(monkeypatch):
+    results = []
+    for steps_a_call in (16, 1):  # 19 batches, the last of them short
+        monkeypatch.setattr(training, "_STEPS_A_CALL", steps_a_call)
+        results.append(fit_keras(dropping, problem(600), None, Schedule(0.03, 32, 2), rng()))
+    (model, curve), (single, single_curve) = results
+    assert curve == [pytest.approx(epoch, rel=1e-5) for epoch in single_curve]
+    np.testing.assert_allclose(model.get_weights()[0], single.get_weights()[0], atol=1e-6)
+
+
+def test_folds_on_threads_equal_folds_in_turn():
+    def fold(number):
+        def train(member):
+            schedule = Schedule(0.03, 32, 3)
+            model, _ = fit_keras(
+                dropping, problem(600 + number), problem(90), schedule, rng([number, member])
+            )
+            return keras_logits(model, problem(50).inputs)
+
+        return list(training.side_by_side(train, range(3)))
+
+    with ThreadPoolExecutor(2) as threads:
+        together = list(threads.map(fold, range(2)))
+    np.testing.assert_array_equal(together, [fold(0), fold(1)])
+
+
+def test_threads_that_ask_at_once_get_one_object():
+    all_asking = threading.Barrier(4)
+
+    @made_once
+    def make(key):
+        time.sleep(0.02)  # lets the others in, if anything does
+        return object()
+
+    def ask(key):
+        all_asking.wait()
+        return make(key)
+
+    with ThreadPoolExecutor(4) as threads:
+        first, second, third, other = threads.map(ask, "aaab")
+    assert first is second is third is not other
 
 
 @pytest.mark.filterwarnings("ignore:The object being serialized")
