@@ -27,7 +27,7 @@ from glyco_pipeline.models.multi_output_lstm import MultiOutputLstm
 STEPS_AN_EPOCH = 48
 BATCH = 256
 NETWORKS: dict[str, tuple[Any, int]] = {  # with the steps of a window
-    "day_night": (MultiOutputLstm(3, 6, 32, 16, 0.2), 6),
+    "day_night": (MultiOutputLstm(3, 6, 16, 8, 0.2), 6),
     "night_attention": (AttentionLstm(3, 10, 16, 16, 2, 0.2), 12),
 }
 # Whether XLA compiles it, and whether its LSTMs are unrolled.

@@ -1,10 +1,14 @@
 """How fast the networks of `day_night` train, against Keras and against the machine.
 
-    python benchmarks/training.py [--json]
+    python benchmarks/training.py [--json] [--cpu-time]
 
 Every side trains on the same simulated windows and may use every core, so run it on an idle
 machine. The sides take turns, and a ratio is the median of those within each round. Compiling is
 left out here, and counted by networks.py and whole_run.py.
+
+Against tuned Keras it is one model on each side, in float32, with the same batch and dropout.
+Tuned Keras has XLA and a whole epoch in one call. Its LSTMs are tried both unrolled and as loops,
+and the form with the higher median counts.
 """
 
 import json
@@ -35,6 +39,8 @@ from glyco_pipeline.settings.loading import parse_settings
 SETTINGS = parse_settings()
 STEPS, HORIZONS = SETTINGS.preparation.window_slots, SETTINGS.preparation.horizon_slots
 MATRIX = 1536
+FAST_PASSES = 6
+FORMS = ("unrolled", "looped")  # of tuned Keras
 Round = Callable[[], float]  # does some work, and says how much
 
 
@@ -61,12 +67,12 @@ def _task(
     return network, training.Samples(inputs, labels, np.ones(len(inputs))), schedule
 
 
-def _in_keras(windows: pd.DataFrame, profile: str, is_tuned: bool) -> Round:
+def _in_keras(windows: pd.DataFrame, profile: str, form: str) -> Round:
     network, samples, schedule = _task(windows, profile)
     model = network.to_keras(network.initial_weights(np.random.default_rng(0)), STEPS)
     steps = -(-len(windows) // schedule.batch_size)
-    tuning = {"jit_compile": True, "steps_per_execution": steps} if is_tuned else {}
-    fit = keras_epoch(unrolled(model) if is_tuned else model, samples, schedule, **tuning)
+    tuning = {"jit_compile": True, "steps_per_execution": steps} if form in FORMS else {}
+    fit = keras_epoch(unrolled(model) if form == "unrolled" else model, samples, schedule, **tuning)
 
     def epoch() -> float:
         fit()
@@ -77,7 +83,7 @@ def _in_keras(windows: pd.DataFrame, profile: str, is_tuned: bool) -> Round:
 
 def stock_keras(windows: pd.DataFrame) -> Round:
     """The published network with Keras's defaults."""
-    return _in_keras(windows, "published", is_tuned=False)
+    return _in_keras(windows, "published", "stock")
 
 
 def ours(windows: pd.DataFrame, profile: str, models: int) -> Round:
@@ -114,14 +120,16 @@ def matrix_products() -> Round:
     return multiply
 
 
-def rates_by_round(sides: dict[str, Round], rounds: int) -> dict[str, np.ndarray]:
+def rates_by_round(
+    sides: dict[str, Round], rounds: int, clock: Callable[[], float] = time.perf_counter
+) -> dict[str, np.ndarray]:
     rates = {name: np.zeros(rounds) for name in sides}
     for warm_up in sides.values():
         warm_up()
     for turn in range(rounds):
         for name, work in sides.items():
-            began = time.perf_counter()
-            rates[name][turn] = work() / (time.perf_counter() - began)
+            began = clock()
+            rates[name][turn] = work() / (clock() - began)
     return rates
 
 
@@ -135,23 +143,30 @@ def hardware() -> str:
 
 @click.command(help=__doc__)
 @click.option("--json", "as_json", is_flag=True, help="Print JSON.")
-@click.option("--windows", "count", default=7680, type=click.IntRange(256), show_default=True)
+@click.option("--windows", "count", default=5120, type=click.IntRange(256), show_default=True)
 @click.option("--rounds", default=5, type=click.IntRange(1), show_default=True)
-def main(as_json: bool, count: int, rounds: int) -> None:
+@click.option("--cpu-time", is_flag=True, help="Count CPU seconds, for a machine that is not idle.")
+def main(as_json: bool, count: int, rounds: int, cpu_time: bool) -> None:
     windows = simulated_windows(count)
+    # A round of the fast network would otherwise be too short to time, and too short for Keras,
+    # whose `fit` takes a while to start.
+    windows_of = {"published": windows, "fast": pd.concat([windows] * FAST_PASSES)}
     sides = {
-        "stock_keras": stock_keras(windows),
+        # Stock Keras is slow, and the six are many, so a part of the windows is enough for them.
+        "stock_keras": stock_keras(windows[: count // 2]),
         # As a fold trains: six models side by side.
-        "published": ours(windows, "published", models=6),
+        "published": ours(windows[: count // 4], "published", models=6),
         "fast": ours(windows, "fast", models=6),
-        "published_one_model": ours(windows, "published", models=1),
-        "fast_one_model": ours(windows, "fast", models=1),
-        "published_tuned_keras": _in_keras(windows, "published", is_tuned=True),
-        "fast_tuned_keras": _in_keras(windows, "fast", is_tuned=True),
-        "limit": matrix_products(),
     }
-    rates = rates_by_round(sides, rounds)
-    pairs = {f"{name}_over_stock_keras": (name, "stock_keras") for name in list(sides)[1:]} | {
+    for profile, some in windows_of.items():
+        sides[f"{profile}_one_model"] = ours(some, profile, models=1)
+        sides |= {f"{profile}_{form}_keras": _in_keras(some, profile, form) for form in FORMS}
+    sides["limit"] = matrix_products()
+    rates = rates_by_round(sides, rounds, time.process_time if cpu_time else time.perf_counter)
+    for profile in windows_of:
+        forms = [rates[f"{profile}_{form}_keras"] for form in FORMS]
+        rates[f"{profile}_tuned_keras"] = max(forms, key=median)
+    pairs = {f"{name}_over_stock_keras": (name, "stock_keras") for name in list(rates)[1:]} | {
         "published_over_limit": ("published", "limit"),
         "published_over_tuned_keras": ("published_one_model", "published_tuned_keras"),
         "fast_over_tuned_keras": ("fast_one_model", "fast_tuned_keras"),
@@ -161,6 +176,7 @@ def main(as_json: bool, count: int, rounds: int) -> None:
         result = {
             "data": "simulated",
             "hardware": hardware(),
+            "clock": "cpu" if cpu_time else "wall",
             "windows_per_second": {name: median(values) for name, values in rates.items()},
             "ratios": {name: median(values) for name, values in ratios.items()},
             "spread": {name: [min(v), max(v)] for name, v in (rates | ratios).items()},
