@@ -101,8 +101,8 @@ class Schedule:
 
 @made_once
 def compiled_step(network: Network, loss_of: Callable[..., Any]) -> Callable[..., Any]:
-    def step(state: Any, inputs: Any, labels: Any, weighting: Any, noise: Any, rate: Any) -> Any:
-        weights, mean, square, count = state
+    def step(state: Any, batch: Any, rate: Any) -> Any:
+        (weights, mean, square, count), (inputs, labels, weighting, noise) = state, batch
         with tf.GradientTape() as tape:
             tape.watch(weights)
             if isinstance(network, Regularized):
@@ -121,17 +121,16 @@ def compiled_step(network: Network, loss_of: Callable[..., Any]) -> Callable[...
         }
         if isinstance(network, Regularized):
             weights = network.constrained(weights) | moved
-        return (weights, mean, square, count), loss
+        return (weights, mean, square, count), loss * tf.reduce_sum(tf.sign(weighting))
 
     def steps(state: Any, batches: Any, count: Any, rate: Any) -> Any:
         """The first `count` of the stacked batches: the new state, and the sum of rows' losses."""
 
         def advance(at: Any, batch: Any, state: Any, total: Any) -> Any:
-            state, loss = step(state, *batch, rate)
-            rows = tf.reduce_sum(tf.cast(batch[2] > 0, tf.float32))
+            state, loss = step(state, batch, rate)
             # Cut out a turn ahead, or XLA repeats the cut inside every use of it, which is slow.
             following = [part[(at + 1) % _STEPS_A_CALL] for part in batches]
-            return at + 1, following, state, total + loss * rows
+            return at + 1, following, state, total + loss
 
         first = [part[0] for part in batches]
         return tf.while_loop(lambda at, *_: at < count, advance, (0, first, state, 0.0))[2:]
