@@ -53,11 +53,8 @@ def _sigmoid(values: Any) -> Any:
     return 0.5 * tf.tanh(0.5 * values) + 0.5  # quicker than XLA's own, which divides
 
 
-def _gates(weights: dict[str, Any], layer: str, step: Any, state: Any, is_batch_last: bool) -> Any:
+def _gates_batch_last(weights: dict[str, Any], layer: str, step: Any, state: Any) -> Any:
     kernel, recurrent, bias = (weights[f"{layer}_{p}"] for p in ("kernel", "recurrent", "bias"))
-    if not is_batch_last:
-        gates = dense(weights, layer, step)
-        return gates if state is None else gates + tf.matmul(state, recurrent)
     # One product for input, bias and state saves two passes over the gates, and three going back.
     step = tf.broadcast_to(step, [kernel.shape[0], *step.shape[1:]])
     parts = [(kernel, step), (bias[:, None], tf.ones_like(step[:, :1])), (recurrent, state)]
@@ -71,16 +68,28 @@ def lstm(
     sequence: list[Any],
     recurrent_mask: Any = None,
     is_batch_last: bool = False,
+    is_wide: bool = False,
 ) -> list[Any]:
     """Each step is [copies or 1, batch, features] in, and [copies, batch, units] out.
 
     `is_batch_last` swaps the last two axes of both. That is quicker for a narrow layer, whose
-    rows would be too short for the processor's vector instructions.
+    rows would be too short for the processor's vector instructions. `is_wide`, instead, multiplies
+    the inputs of all steps at once, which is quicker where the matrix products take most time.
     """
+    if is_wide:
+        products = tf.matmul(tf.concat(sequence, 1), weights[f"{layer}_kernel"])
+        sequence = tf.split(products, len(sequence), 1)
     outputs: list[Any] = []
     state = cell = None  # both start at zero, so the first step has fewer terms
     for step in sequence:
-        gates = _gates(weights, layer, step, state, is_batch_last)
+        if is_batch_last:
+            gates = _gates_batch_last(weights, layer, step, state)
+        else:
+            gates = (
+                step + weights[f"{layer}_bias"][:, None] if is_wide else dense(weights, layer, step)
+            )
+            if state is not None:
+                gates += tf.matmul(state, weights[f"{layer}_recurrent"])
         admit, forget, candidate, emit = tf.split(gates, 4, axis=1 if is_batch_last else 2)
         update = _sigmoid(admit) * tf.tanh(candidate)
         cell = update if cell is None else _sigmoid(forget) * cell + update

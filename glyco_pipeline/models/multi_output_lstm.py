@@ -42,13 +42,14 @@ class MultiOutputLstm:
         batch, steps = inputs.shape[:2]
         is_batch_last = self.head_units <= _NARROW_UNITS
         lstm = partial(layers.lstm, weights, is_batch_last=is_batch_last)
+        head = partial(lstm, is_wide=not is_batch_last)
         shared_scale = head_scale = None
         if noise is not None:
             scale = layers.dropout_scale(noise, self.dropout)
             shared_scale, head_scale = tf.split(scale, [batch * steps * self.shared_units, -1])
         by_step = tf.transpose(inputs, [1, 2, 0] if is_batch_last else [1, 0, 2])
         sequence = _drop(lstm("shared", tf.unstack(by_step[:, None])), shared_scale)
-        last = lstm("second", _drop(lstm("first", sequence), head_scale))[-1]
+        last = head("second", _drop(head("first", sequence), head_scale))[-1]
         last = tf.transpose(last, [0, 2, 1]) if is_batch_last else last
         no, yes = tf.unstack(layers.dense(weights, "output", last), axis=-1)
         return tf.transpose(yes - no)  # a two-way softmax is the sigmoid of this
