@@ -1,14 +1,14 @@
 """The one training loop, which is Adam with or without early stopping, and prediction.
 
 The compiled functions take the weights as arguments and keep no state. One compilation, which
-costs seconds, then serves every model and fold of the same shape.
+costs seconds, then serves every model and fold of the same shape. Any number of threads may train
+at once, and each gets the weights that it would get alone.
 """
 
 import logging
 import time
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass
-from functools import cache
 from typing import Any, Protocol, TypeVar, runtime_checkable
 
 import numpy as np
@@ -16,11 +16,12 @@ from joblib import Parallel, cpu_count, delayed
 from scipy.special import expit
 
 from glyco_pipeline.errors import GlycoError
-from glyco_pipeline.models.backend import tf
+from glyco_pipeline.models.backend import made_once, tf
 from glyco_pipeline.models.layers import Weights
 
 _BETA_1, _BETA_2, _EPSILON = 0.9, 0.999, 1e-7  # Keras's defaults
 _PREDICTION_BATCH = 512
+_STEPS_A_CALL = 16  # a call from Python costs half as much as the step of a small network
 _LOG_EVERY_SECONDS = 20
 _THREADS = 6  # each holds its own samples
 Curve = list[dict[str, float]]
@@ -98,10 +99,10 @@ class Schedule:
         return self.learning_rate[: self.max_epochs]
 
 
-@cache
+@made_once
 def compiled_step(network: Network, loss_of: Callable[..., Any]) -> Callable[..., Any]:
-    def step(state: Any, inputs: Any, labels: Any, weighting: Any, noise: Any, rate: Any) -> Any:
-        weights, mean, square, count = state
+    def step(state: Any, batch: Any, rate: Any) -> Any:
+        (weights, mean, square, count), (inputs, labels, weighting, noise) = state, batch
         with tf.GradientTape() as tape:
             tape.watch(weights)
             if isinstance(network, Regularized):
@@ -120,9 +121,21 @@ def compiled_step(network: Network, loss_of: Callable[..., Any]) -> Callable[...
         }
         if isinstance(network, Regularized):
             weights = network.constrained(weights) | moved
-        return (weights, mean, square, count), loss
+        return (weights, mean, square, count), loss * tf.reduce_sum(tf.sign(weighting))
 
-    return tf.function(step, jit_compile=True, autograph=False)
+    def steps(state: Any, batches: Any, count: Any, rate: Any) -> Any:
+        """The first `count` of the stacked batches: the new state, and the sum of rows' losses."""
+
+        def advance(at: Any, batch: Any, state: Any, total: Any) -> Any:
+            state, loss = step(state, batch, rate)
+            # Cut out a turn ahead, or XLA repeats the cut inside every use of it, which is slow.
+            following = [part[(at + 1) % _STEPS_A_CALL] for part in batches]
+            return at + 1, following, state, total + loss
+
+        first = [part[0] for part in batches]
+        return tf.while_loop(lambda at, *_: at < count, advance, (0, first, state, 0.0))[2:]
+
+    return tf.function(steps, jit_compile=True, autograph=False)
 
 
 def initial_state(weights: Weights) -> Any:
@@ -131,7 +144,7 @@ def initial_state(weights: Weights) -> Any:
     return {key: tf.constant(value) for key, value in weights.items()}, zeros, zeros, tf.zeros(())
 
 
-@cache
+@made_once
 def _compiled(network: Network, method: str) -> Callable[..., Any]:
     return tf.function(getattr(network, method), jit_compile=True, autograph=False)
 
@@ -168,20 +181,22 @@ def run_epoch(
     epoch: int = 1,
 ) -> tuple[Any, float]:
     """One pass over a fresh draw of the samples: the new state and the mean loss."""
-    step, size = compiled_step(network, schedule.loss), schedule.batch_size
+    steps, size = compiled_step(network, schedule.loss), schedule.batch_size
     chosen, weighting = samples.draw(rng)
     noise_size = size * network.noise_size(samples.inputs.shape[1])
     rate = tf.constant(schedule.rates()[epoch - 1], tf.float32)
-    total = 0.0
-    for start in range(0, len(chosen), size):
+    total, span = 0.0, size * _STEPS_A_CALL
+    for start in range(0, len(chosen), span):
+        count = min(_STEPS_A_CALL, -((start - len(chosen)) // size))
         # The last batch is filled with real rows of no weight: zeros would upset a batch norm.
-        rows = chosen.take(np.arange(start, start + size), mode="wrap")
-        shares = weighting[start : start + size]
+        rows = chosen.take(np.arange(start, start + span), mode="wrap").reshape(-1, size)
+        shares = _padded(weighting[start : start + span], span).reshape(-1, size)
         # Raw bits from NumPy are far cheaper than XLA's generator on a CPU.
-        noise = rng.bit_generator.random_raw(noise_size // 4 + 1).view(np.uint16)[:noise_size]
-        batch = samples.inputs[rows], samples.labels[rows], _padded(shares, size)
-        state, loss = step(state, *batch, noise, rate)
-        total += float(loss) * len(shares)
+        bits = _padded(rng.bit_generator.random_raw((count, noise_size // 4 + 1)), _STEPS_A_CALL)
+        noise = bits.view(np.uint16)[:, :noise_size]
+        batches = samples.inputs[rows], samples.labels[rows], shares, noise
+        state, loss = steps(state, batches, tf.constant(count), rate)
+        total += float(loss)
     return state, total / len(chosen)
 
 
