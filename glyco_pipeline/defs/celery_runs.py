@@ -102,10 +102,6 @@ def celery_launcher(
         if time.monotonic() > deadline:
             raise GlycoError("no worker answers; start one with `glyco worker`")
     log.info("%d worker(s) answer", len(workers))
-    # Dagster reconfigures logging to get these at each run's start, which deadlocks with a thread
-    # that is logging for another run.
-    handlers = instance.get_yaml_python_handlers()
-    instance.get_yaml_python_handlers = lambda: handlers  # type: ignore[method-assign]
 
     def launch(job: str, partition: str | None, more: dict[str, Any]) -> Any:
         arguments: Any = (str(project.home.root), job, code_version())

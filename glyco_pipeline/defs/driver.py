@@ -15,13 +15,14 @@ from typing import Any
 
 import dagster as dg
 from filelock import FileLock, Timeout
-from joblib import Parallel, delayed
+from joblib import cpu_count
 
 from glyco_pipeline.defs.history import close_dead_runs, kept_open, last_materialization
 from glyco_pipeline.defs.launching import launcher
 from glyco_pipeline.defs.own_runs import Launch
 from glyco_pipeline.defs.patient_assets import BATCH_OP, PATIENT_JOBS, unrecorded
 from glyco_pipeline.defs.progress import Progress, count_as_done, counting_with, news
+from glyco_pipeline.defs.side_by_side import run_side_by_side
 from glyco_pipeline.errors import GlycoError, InputError, ModelError
 from glyco_pipeline.prepare.splits import Fold
 from glyco_pipeline.reports.blocks import plural
@@ -42,10 +43,12 @@ from glyco_pipeline.steps.watching import noting_scan
 from glyco_pipeline.store.artifacts import OutOfDate, Step, fingerprint, remove_abandoned_drafts
 from glyco_pipeline.store.home import COHORT, OVERVIEW, Home, partition_key
 from glyco_pipeline.store.registry import Registry
+from glyco_pipeline.studies import STUDIES
 from glyco_pipeline.studies.base import Study
 from glyco_pipeline.user_models import catalog
 
 log = logging.getLogger(__name__)
+_MOST_FOLDS_AT_ONCE = 3  # more would wait for the interpreter
 _MOST_READING_WARNINGS = 10  # shown without --verbose
 
 
@@ -89,13 +92,19 @@ class Driver:
         with self.progress.stage(title):
             return self._launch(job)
 
-    def _side_by_side(self, work: Callable[[Any], Any], items: Sequence[Any]) -> None:
-        """On a cluster, several runs are under way."""
-        cluster = self.project.settings.cluster
-        threads = cluster.parallel_runs if cluster.is_chosen else 1
-        Parallel(threads, backend="threading", batch_size=1)(map(delayed(work), items))
+    def _folds_at_once(self, study: Study) -> int:
+        """One fold leaves cores idle while it reads, tunes and predicts."""
+        settings = self.project.settings
+        if settings.cluster.is_chosen:
+            return settings.cluster.parallel_runs
+        patients = warehouse_step(self.project).require().details["patients"].values()
+        is_large = sum(row["windows"] for row in patients) > settings.training.max_windows
+        # A user's code is imported for the whole process, and may not bear threads.
+        return 1 if is_large or study.name not in STUDIES else min(cpu_count(), _MOST_FOLDS_AT_ONCE)
 
-    def _for_each(self, title: str, names: Sequence[str], work: Callable[[str], Any]) -> None:
+    def _for_each(
+        self, title: str, names: Sequence[str], work: Callable[[str], Any], at_once: int
+    ) -> None:
         """A stage of the folds that need work."""
         if not names:
             return
@@ -106,7 +115,7 @@ class Driver:
                     log.info("%s: %s", title, name)
                     work(name)
 
-            self._side_by_side(shown, names)
+            run_side_by_side(shown, names, at_once)
 
     def _position(self, *key: str) -> int:
         return last_materialization(self.instance, dg.AssetKey(key))[0]
@@ -137,7 +146,8 @@ class Driver:
                         count_as_done(patient)
 
             if project.settings.cluster.is_chosen:
-                self._side_by_side(launch_and_count, patient_batches(project, pending))
+                batches = patient_batches(project, pending)
+                run_side_by_side(launch_and_count, batches, project.settings.cluster.parallel_runs)
             else:
                 with counting_with(bar):
                     launch(pending)
@@ -232,6 +242,7 @@ class Driver:
             f"{verb} {name} ({project.settings.profile}), {plural(len(pending), 'fold')}",
             pending,
             lambda fold: self._launch(f"{name}_train_fold", partition_key(fold)),
+            self._folds_at_once(study),
         )
 
     def evaluate(self, study: Study, only_folds: Sequence[str]) -> None:

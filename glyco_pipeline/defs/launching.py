@@ -1,5 +1,6 @@
 """How the driver starts a run: in its own process, unless the settings choose a cluster."""
 
+import threading
 from collections.abc import Iterator
 from contextlib import contextmanager
 from typing import Any
@@ -9,6 +10,7 @@ import dagster as dg
 from glyco_pipeline.defs.history import is_on_cluster
 from glyco_pipeline.defs.own_runs import Launch, labelling_runs, tracked_launch
 from glyco_pipeline.defs.resources import run_config
+from glyco_pipeline.defs.side_by_side import make_safe_for_threads
 from glyco_pipeline.errors import InputError
 from glyco_pipeline.settings.project import Project
 
@@ -21,13 +23,17 @@ def launcher(
     parent: dg.DagsterRun | None,
 ) -> Iterator[Launch]:
     config = run_config(project) | {"loggers": {"console": {"config": {"log_level": "CRITICAL"}}}}
+    resolving = threading.Lock()
 
     def launch_here(job: str, partition: str | None, more: dict[str, Any]) -> Any:
+        with resolving:
+            resolved = definitions.resolve_job_def(job)
         with tracked_launch(project.home) as tags:
-            return definitions.resolve_job_def(job).execute_in_process(
+            return resolved.execute_in_process(
                 config | more, instance, partition_key=partition, tags=tags
             )
 
+    make_safe_for_threads(instance)
     with labelling_runs(instance, parent):
         if not project.settings.cluster.is_chosen:
             yield launch_here

@@ -13,6 +13,7 @@ import dagster as dg
 from pydantic import BaseModel
 
 from glyco_pipeline.defs.history import is_the_drivers, showing_alive
+from glyco_pipeline.defs.progress import item_under_way
 from glyco_pipeline.errors import GlycoError
 from glyco_pipeline.settings.loading import AllSettings, parse_settings
 from glyco_pipeline.settings.project import Project, recall_project
@@ -104,10 +105,11 @@ def run_config(project: Project) -> dict[str, Any]:
 class _RunLog(logging.Handler):
     def __init__(self, log: logging.Logger) -> None:
         super().__init__()
-        self.log = log
+        self.log, self.item = log, item_under_way.get()
 
     def emit(self, record: logging.LogRecord) -> None:
-        self.log.log(record.levelno, "%s", record.getMessage())
+        if self.item is None or item_under_way.get() in (None, self.item):  # not another fold's
+            self.log.log(record.levelno, "%s", record.getMessage())
 
 
 @contextmanager

@@ -136,14 +136,12 @@ def test_a_window_from_a_dropped_period_fails_the_check_and_stops_later_training
     assert not (site.home / FOLDS / "sim-01").exists()
 
 
-def test_above_the_budget_a_model_is_trained_on_a_sample_and_names_only_that(site):
-    site.run("--fold", "sim-01", config="[training]\nmax_windows = 5000\n")
+def test_above_the_budget_a_model_is_trained_on_a_share_of_everybody(site):
+    site.run("--fold", "sim-01", config="[training]\nmax_windows = 1500\n")
     stamp = read_stamp(site.home / "registry/day_night/v0002")
     model = json.loads((site.home / "registry/day_night/v0002/hypo_all.json").read_text())
-    assert list(stamp.sources) == model["training_patients"]
-    assert len(stamp.sources) == 2
-    (other,) = {"sim-01", "sim-02", "sim-03"} - set(stamp.sources)
-    assert other not in str(stamp)  # a purge of them would leave this version in place
+    assert list(stamp.sources) == model["training_patients"] == ["sim-01", "sim-02", "sim-03"]
+    assert model["training_windows"] + model["validation_windows"] == 1500
 
 
 def test_mmol_l_redraws_the_pages_and_changes_no_number(site):
