@@ -68,17 +68,21 @@ def run_with_clocks(record: str, arguments: list[str]) -> None:
     importlib.import_module = clocked("imports", importlib.import_module)
     from glyco_pipeline.cli import main
     from glyco_pipeline.models import training
-    from glyco_pipeline.store import artifacts, contracts, warehouse
+    from glyco_pipeline.store import artifacts, audit, suites
 
-    contracts.validate = clocked("checks", contracts.validate)
-    warehouse.audit_missingness = clocked("checks", warehouse.audit_missingness)
+    suites.validate_each = clocked("checks", suites.validate_each)
+    audit.recount_patients = clocked("checks", audit.recount_patients)
     training.compiled_step = first_call_clocked(training.compiled_step)
     training._compiled = first_call_clocked(training._compiled)
     plan = artifacts.Step.__init__
 
     def plan_clocked(step: Any, *fields: Any, **named: Any) -> None:
         plan(step, *fields, **named)
-        object.__setattr__(step, "build", clocked("work", step.build))
+        # A patient's step is worked out first, and then validated with others.
+        owner, name = (
+            (step.build, "work_out") if hasattr(step.build, "work_out") else (step, "build")
+        )
+        object.__setattr__(owner, name, clocked("work", getattr(owner, name)))
 
     artifacts.Step.__init__ = plan_clocked
     try:
