@@ -1,5 +1,6 @@
 """Kills, a full disk, a second run and an open DuckDB session."""
 
+import os
 import resource
 import shutil
 import signal
@@ -48,7 +49,10 @@ def run_until_killed(site, module, function, count):
         str(count),
         *site.run_arguments(),
     ]
-    run = subprocess.run(command, capture_output=True, text=True, timeout=300, check=False)
+    in_order = os.environ | {"LOKY_MAX_CPU_COUNT": "1"}  # one fold after another
+    run = subprocess.run(
+        command, capture_output=True, text=True, timeout=300, check=False, env=in_order
+    )
     assert run.returncode == -signal.SIGKILL, run.stderr
 
 
@@ -57,11 +61,11 @@ def test_killed_in_preparation_and_in_training_it_resumes_to_the_same_result(
     empty_site, finished_site
 ):
     site = empty_site.add_patients(3)
-    run_until_killed(site, "pyarrow.parquet", "write_table", 16)
+    run_until_killed(site, "glyco_pipeline.steps.validation", "write_table", 22)
     assert_whole(site)
     assert {name for name in site.made_by() if "sim" in name} == {
         "patients/sim-01/recording",
-        "patients/sim-01/prepared",
+        "patients/sim-02/recording",
     }
 
     run_until_killed(site, "numpy", "savez_compressed", 8)

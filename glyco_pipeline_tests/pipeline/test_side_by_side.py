@@ -24,7 +24,9 @@ def test_after_a_failure_the_one_under_way_finishes_and_the_rest_do_not_start():
     assert 49 not in finished
 
 
-def test_ctrl_c_reaches_every_thread():
+def test_ctrl_c_reaches_every_thread(request):
+    usual = signal.signal(signal.SIGINT, signal.default_int_handler)  # a background job ignores it
+    request.addfinalizer(lambda: signal.signal(signal.SIGINT, usual))
     both, stopped = threading.Barrier(2), []
 
     def work(item):
