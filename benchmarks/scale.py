@@ -114,19 +114,20 @@ def main(as_json: bool, sizes: tuple[int, ...], keep: Path | None) -> None:
             folder = (keep or Path(scratch)).resolve()
             if not (pool := folder / f"pool-{patients}.parquet").exists():
                 write_pool(pool, patients)
-            one = measure(patients, pool, Path(tempfile.mkdtemp(f"-{patients}", "run-", folder)))
-        first = (found or [one])[0]
-        rate, first_rate = (size["whole"]["seconds"] / size["readings"] for size in (one, first))
-        one["ratios"] = {
-            "time_per_reading_over_the_smallest": rate / first_rate,
-            "one_more_patient_over_whole": one["one_more_patient"]["seconds"]
-            / one["whole"]["seconds"],
+            run = Path(tempfile.mkdtemp(f"-{patients}", "run-", folder))
+            found.append(measure(patients, pool, run))
+    found.sort(key=lambda size: size["patients"])
+    rates = [size["whole"]["seconds"] / size["readings"] for size in found]
+    for size, rate in zip(found, rates, strict=True):
+        whole, one_more = size["whole"], size["one_more_patient"]["seconds"]
+        size["ratios"] = {
+            "time_per_reading_over_the_smallest": rate / rates[0],
+            "one_more_patient_over_whole": one_more / whole["seconds"],
         }
-        found.append(one)
         click.echo(
-            f"{patients} simulated patients: {one['whole']['seconds']:.0f} s, "
-            f"{one['whole']['peak_gb']:.2f} GB, {rate / first_rate:.2f} x the smallest's time per "
-            f"reading; one more in {one['one_more_patient']['seconds']:.0f} s",
+            f"{size['patients']} simulated patients: {whole['seconds']:.0f} s, "
+            f"{whole['peak_gb']:.2f} GB, {rate / rates[0]:.2f} x the smallest's time per reading; "
+            f"one more in {one_more:.0f} s",
             err=as_json,
         )
     if as_json:
