@@ -24,10 +24,9 @@ def test_bedtimes_inputs_decide_its_streams_ablations_and_caveat():
     def bedtime(**changes):
         return parse_settings({"bedtime": changes}).for_study("bedtime")
 
-    assert (bedtime(inputs=["cgm"]).streams, list(bedtime(inputs=["cgm"]).arms)) == (
-        [],
-        ["bedtime"],
-    )
+    assert (bedtime().streams, bedtime().thesis_streams) == ([], ["basal", "boluses", "meals"])
+    alone = bedtime(inputs=["cgm"], use_thesis_network=True)
+    assert (alone.streams, list(alone.arms)) == ([], ["bedtime"])
     thesis = bedtime(inputs=["rai", "cgm"], night_basal="delivered")
     assert thesis.streams == ["basal", "boluses"]
     assert list(thesis.arms) == ["bedtime", "bedtime:cgm", "bedtime:expected_basal"]

@@ -19,6 +19,14 @@ class Evenings:
     lowest_mg_dl: np.ndarray
 
 
+def bedtimes_of(readings: pd.DataFrame, clock: str) -> pd.Series:
+    """On every day of one patient's recording, and on the next."""
+    days = readings["time"].dt.normalize()
+    if len(days):
+        days = pd.Series(pd.date_range(days.min(), days.max() + pd.Timedelta(days=1), unit="us"))
+    return days + pd.Timedelta(f"{clock}:00")
+
+
 def _has_long_gap(rows: np.ndarray, longest: int) -> np.ndarray:
     return np.array([len(runs(np.isnan(row), longest + 1)[0]) > 0 for row in rows], bool)
 

@@ -7,16 +7,8 @@ import pandas as pd
 from matplotlib.figure import Figure
 from sklearn.metrics import roc_curve
 
-from glyco_pipeline.reports.plotting import (
-    BLUE,
-    GREY,
-    INK,
-    RED,
-    as_png,
-    glucose_ticks,
-    model_colour,
-    new_figure,
-)
+from glyco_pipeline.reports import plotting
+from glyco_pipeline.reports.plotting import BLUE, GREY, INK, ORANGE, RED, as_png, new_figure
 from glyco_pipeline.reports.units import GlucoseUnit
 from glyco_pipeline.settings.sections import SLOT_MIN
 from glyco_pipeline.store.model_files import Arrays
@@ -51,10 +43,24 @@ def roc_curves(rows: pd.DataFrame, models: tuple[str, ...], splits: dict[str, st
             nights = rows[rows["model"] == model + ending]
             if nights["label"].nunique() > 1:
                 curve = roc_curve(nights["label"], nights["score"])[:2]
-                axis.plot(*curve, c=model_colour(model), label=model)
+                colour = ORANGE if ":" in model else plotting.model_colour(model)
+                axis.plot(*curve, c=colour, label=model)
         axis.plot([0, 1], [0, 1], c=INK, lw=0.7, ls=":")
         axis.set(title=title, xlabel="1 - specificity", ylabel="Sensitivity", aspect=1)
-    figure.legend(*figure.axes[0].get_legend_handles_labels(), loc="outside lower center", ncols=3)
+    figure.legend(*figure.axes[0].get_legend_handles_labels(), loc="outside lower center", ncols=4)
+    return figure
+
+
+@as_png
+def worked_examples(panels: dict[str, tuple[str, dict[str, np.ndarray]]]) -> Figure:
+    """By its title, each panel's unit and its curves by the minute."""
+    figure = new_figure(5)
+    axes = figure.subplots(2, (len(panels) + 1) // 2).ravel()
+    for axis, (title, (unit, curves)) in zip(axes, panels.items(), strict=True):
+        for (label, values), colour in zip(curves.items(), (BLUE, ORANGE), strict=False):
+            axis.plot(values, c=colour, label=label)
+        axis.set(title=title, xlabel="Minutes", ylabel=unit, ylim=(0, None))
+        axis.legend()
     return figure
 
 
@@ -129,5 +135,5 @@ def examples(
             axis.plot(_hours(name, len(values), SLOT_MIN), values, c=INK, lw=1)
             axis.set(ylabel=_TITLES[name].format(unit=unit), xlabel=_AXIS)
             if name == "cgm":
-                glucose_ticks(axis.yaxis, unit)
+                plotting.glucose_ticks(axis.yaxis, unit)
     return figure

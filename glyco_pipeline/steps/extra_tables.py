@@ -7,7 +7,7 @@ from typing import Any
 import pandas as pd
 
 from glyco_pipeline.prepare.clinical_columns import body_weights
-from glyco_pipeline.prepare.doses import DOSE_SOURCES, dose_totals, doses_on_grid
+from glyco_pipeline.prepare.doses import DOSE_SOURCES, dose_totals, doses_on_grid, missing_streams
 from glyco_pipeline.settings.project import Project
 from glyco_pipeline.settings.sections import Simulation
 from glyco_pipeline.steps.clinical import clinical_step
@@ -65,10 +65,13 @@ def physiology_step(project: Project, patient: str) -> Step:
         if weight := _listed_weights(clinical.folder, version, project.clinical.name).get(patient):
             sources = {patient: sources[patient] | clinical.sources[patient]}
     weight = weight or settings.default_weight_kg
+    # Without the records there is nothing to simulate, and the table is empty.
+    lacks = missing_streams(recording["rows"], settings.thesis_streams)
 
     def build(draft: Path) -> dict[str, Any]:
         require_published(doses)
-        nights = simulate(read_frame(doses.folder, "doses"), weight, settings)
+        given = read_frame(doses.folder, "doses")
+        nights = simulate(given[:0] if lacks else given, weight, settings)
         return publish_if_valid(draft, {"physiology": nights})
 
     return Step(
@@ -78,7 +81,8 @@ def physiology_step(project: Project, patient: str) -> Step:
         # Revision 1 carried temporary rates on where no other was known, and was else the same.
         revision=2 if recording["rows"]["temp_basal"] and not recording["rows"]["basal"] else 1,
         settings={"simulation": settings.model_dump(include=set(Simulation.model_fields))},
-        inputs=[doses.version, float(weight), sorted(sources[patient].values())],
+        inputs=[doses.version, float(weight), sorted(sources[patient].values())]
+        + [lacks] * bool(lacks),
         sources=sources,
         build=build,
     )

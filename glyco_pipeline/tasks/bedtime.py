@@ -2,16 +2,18 @@
 
 from collections import Counter
 from dataclasses import dataclass
+from functools import cache
 
 import numpy as np
 import pandas as pd
 
 from glyco_pipeline.errors import InputError
-from glyco_pipeline.prepare.evenings import describe_evenings
+from glyco_pipeline.prepare.bedtime_features import HISTORY, bedtime_features, without_gaps
+from glyco_pipeline.prepare.evenings import bedtimes_of, describe_evenings
 from glyco_pipeline.prepare.splits import Fold, patient_folds, start_of_testing
 from glyco_pipeline.readers.files import POOLED_ID
 from glyco_pipeline.reports import bedtime_figures
-from glyco_pipeline.reports.blocks import Evidence, Figure, Page, Scores, Table, Text
+from glyco_pipeline.reports.blocks import Evidence, Figure, Page, Scores, Table, Text, number
 from glyco_pipeline.reports.coverage import coverage, settings_table
 from glyco_pipeline.scoring.alarm_scores import gather
 from glyco_pipeline.scoring.by_patient import pooled_alone_and_resampled, pooled_rows
@@ -23,10 +25,14 @@ from glyco_pipeline.store.model_files import Arrays
 from glyco_pipeline.store.warehouse import Cohort
 from glyco_pipeline.tasks.base import Chapter, Tables, Task
 
-BASELINES = ("bedtime_glucose", "logistic")
+GLUCOSE, LOGISTIC = BASELINES = ("bedtime_glucose", "logistic")
 # Endings of a model's name, for the nights that are not those of a left-out patient.
 LATER_NIGHTS, SECOND_COHORT = ":later_nights", ":second_cohort"
 _SPLITS = {"": "Patients left out", LATER_NIGHTS: "Later nights", SECOND_COHORT: "Second cohort"}
+_KEYS = ["patient_id", "time"]
+_WITHIN = "roc_auc_within_patients"
+CONFUSION = ("true_positives", "false_positives", "false_negatives", "true_negatives")
+_COUNTS = ("nights", "nights_with_low", *CONFUSION)
 _CURVES = {
     "ra": "ra_mg_kg_min",
     "rai": "rai_pmol_kg_min",
@@ -38,13 +44,22 @@ _CURVES = {
 
 @dataclass(frozen=True)
 class Nights:
-    """The bedtimes that have a usable day before them."""
+    """Bedtimes, each with what is known by then and what followed."""
 
     rows: pd.DataFrame
-    series: Arrays  # [nights, slots] for `cgm` and each simulated curve
+    series: Arrays  # [nights, slots] for `cgm`, and any simulated curves
 
-    def where(self, is_chosen: pd.Series) -> "Nights":
-        chosen = is_chosen.to_numpy()
+    @property
+    def labels(self) -> np.ndarray:
+        return self.rows["has_low"].to_numpy(int)
+
+    @property
+    def at_bedtime(self) -> np.ndarray:
+        """The latest glucose."""
+        return without_gaps(self.series["cgm"])[:, -1]
+
+    def where(self, is_chosen: pd.Series | np.ndarray) -> "Nights":
+        chosen = np.asarray(is_chosen, bool)
         series = {name: values[chosen] for name, values in self.series.items()}
         return Nights(self.rows[chosen].reset_index(drop=True), series)
 
@@ -56,10 +71,27 @@ class Nights:
         }
 
 
+def _joined(each: list[Nights]) -> Nights:
+    series = {name: np.vstack([some.series[name] for some in each]) for name in each[0].series}
+    return Nights(pd.concat([some.rows for some in each], ignore_index=True), series)
+
+
+def risk_columns(risk: np.ndarray, draws: np.ndarray) -> Arrays:
+    """With the spread of `draws`, [nights, dropout passes or refits]."""
+    lower, upper = np.quantile(draws, [0.05, 0.95], axis=1)
+    spread = {"sd": draws.std(axis=1), "lower": lower, "upper": upper}
+    return {"probability": risk, "score": risk} | {f"probability_{k}": v for k, v in spread.items()}
+
+
 def with_outcomes(predictions: pd.DataFrame, nights: pd.DataFrame) -> pd.DataFrame:
     """The predictions for nights that can be judged, with `label`."""
-    rows = predictions.merge(nights.dropna(subset="has_low"), on=["patient_id", "time"])
+    rows = predictions.merge(nights.dropna(subset="has_low"), on=_KEYS)
     return rows.assign(label=rows["has_low"].astype(bool))
+
+
+def gain_over(rival: str, metric: str = "roc_auc") -> str:
+    """The name of the paired difference."""
+    return f"{metric}_gain_over_{rival.replace(':', '_')}"
 
 
 def _ranking(rows: pd.DataFrame) -> dict[str, float]:
@@ -78,8 +110,9 @@ def _metrics(rows: pd.DataFrame, patients: list[str], weights: np.ndarray) -> pd
         {
             "nights": nights,
             "nights_with_low": tp + fn,
+            **dict(zip(CONFUSION, (tp, fp, fn, tn), strict=True)),
             "roc_auc": resampled_auc(rows, patients, weights),
-            "roc_auc_within_patients": ratio(
+            _WITHIN: ratio(
                 weights @ auc_of_each.fillna(0), pd.Series(weights @ auc_of_each.notna())
             ),
             "accuracy": ratio(tp + tn, nights),
@@ -94,7 +127,7 @@ def _metrics(rows: pd.DataFrame, patients: list[str], weights: np.ndarray) -> pd
 
 class BedtimeTask(Task):
     kind = "bedtime"
-    baseline = BASELINES[0]
+    baseline = GLUCOSE
     question_settings = tuple(Simulation.model_fields)
     fold_settings = ("second_cohort",)
 
@@ -109,32 +142,48 @@ class BedtimeTask(Task):
         in_time = Fold(POOLED_ID, sorted(first), sorted(alone + second))  # no patient has that name
         return patient_folds(first, settings, self.seed) + [in_time] * in_time.is_time_split
 
-    def _nights_of(self, patient: Cohort) -> Nights:
-        simulated, readings = patient.table("physiology"), patient.table("glucose")
-        settings, slots = self.settings, self.settings.night_slots
-        rows = simulated[::slots][["patient_id", "time", "weight_kg", "is_basal_assumed"]]
+    def evenings(self, patient: Cohort) -> Nights:
+        """Every bedtime of one patient, usable or not, from glucose alone."""
+        settings, readings = self.settings, patient.table("glucose")
+        times = bedtimes_of(readings, settings.bedtime)
         evenings = describe_evenings(
-            *(rows["time"], patient.table("slots"), readings),
-            *(slots, settings.longest_gap_slots, self.preparation),
+            *(times, patient.table("slots"), readings),
+            *(settings.night_slots, settings.longest_gap_slots, self.preparation),
         )
         start = start_of_testing(readings, settings.test_days)
-        rows = rows.assign(
-            has_low=evenings.has_low,
-            lowest_mg_dl=evenings.lowest_mg_dl,
-            is_earlier=rows["time"] + pd.Timedelta(hours=settings.night_hours) < start,
-            is_later=rows["time"] >= start,
-        )
-        curves = {
-            k: simulated[column].to_numpy().reshape(-1, slots) for k, column in _CURVES.items()
+        columns = {
+            "patient_id": patient.patients[0],
+            "time": times,
+            "is_usable": evenings.is_usable,
+            "has_low": evenings.has_low,
+            "lowest_mg_dl": evenings.lowest_mg_dl,
+            "is_earlier": times + pd.Timedelta(hours=settings.night_hours) < start,
+            "is_later": times >= start,
+            **bedtime_features(evenings.glucose, settings.night_slots, self.preparation.hypo_mg_dl),
         }
-        return Nights(rows, {"cgm": evenings.glucose, **curves}).where(
-            pd.Series(evenings.is_usable)
-        )
+        return Nights(pd.DataFrame(columns), {"cgm": evenings.glucose})
 
     def nights(self, cohort: Cohort) -> Nights:
-        each = [self._nights_of(patient) for _, patient in cohort.one_by_one()]
-        series = {name: np.vstack([some.series[name] for some in each]) for name in each[0].series}
-        return Nights(pd.concat([some.rows for some in each], ignore_index=True), series)
+        """The bedtimes that have a usable day before them."""
+        each = (self.evenings(patient) for _, patient in cohort.one_by_one())
+        return _joined([evenings.where(evenings.rows["is_usable"]) for evenings in each])
+
+    def with_curves(self, nights: Nights, cohort: Cohort) -> Nights:
+        """Those that were simulated, which takes records of insulin and meals."""
+        each, slots = [], self.settings.night_slots
+        for name, patient in cohort.one_by_one():
+            simulated = patient.table("physiology")
+            facts = simulated[::slots].set_index("time")[["weight_kg", "is_basal_assumed"]]
+            own = nights.where(
+                (nights.rows["patient_id"] == name) & nights.rows["time"].isin(facts.index)
+            )
+            at = facts.index.get_indexer(own.rows["time"])
+            curves = {
+                curve: simulated[column].to_numpy(float).reshape(-1, slots)[at]
+                for curve, column in _CURVES.items()
+            }
+            each.append(Nights(own.rows.join(facts, on="time"), own.series | curves))
+        return _joined(each)
 
     def samples(self, cohort: Cohort) -> pd.DataFrame:
         return self.nights(cohort).rows
@@ -144,23 +193,40 @@ class BedtimeTask(Task):
         patients = sorted(rows["patient_id"].unique())
         weights = pooled_alone_and_resampled(len(patients), self.scoring, self.seed)
         series = dict(iter(rows.groupby("model")))
-        by_model = {model: _metrics(nights, patients, weights) for model, nights in series.items()}
+
+        @cache
+        def metrics(model: str, people: frozenset[str]) -> pd.DataFrame:
+            nights = series[model]
+            return _metrics(nights[nights["patient_id"].isin(people)], patients, weights)
+
         frames = []
-        for model, values in by_model.items():
-            for rival in (self.name, *BASELINES):
-                if model != rival + ending:
-                    gain = values["roc_auc"] - by_model[rival + ending]["roc_auc"]
-                    values[f"roc_auc_gain_over_{rival}"] = gain
-            listed = pooled_rows(values, patients, ["nights", "nights_with_low"])
+        rivals = dict.fromkeys([self.name, self.settings.thesis_model, *BASELINES])
+        for model, nights in series.items():
+            people = frozenset(nights["patient_id"])
+            values = metrics(model, people).copy()
+            for rival in rivals:
+                if rival + ending == model or rival + ending not in series:
+                    continue
+                # The thesis's models serve only some people, and a gain is over the same nights.
+                both = people & frozenset(series[rival + ending]["patient_id"])
+                gains = metrics(model, both) - metrics(rival + ending, both)
+                values[gain_over(rival)] = gains["roc_auc"]
+                if rival == GLUCOSE:
+                    values[gain_over(rival, _WITHIN)] = gains[_WITHIN]
+            listed = pooled_rows(values, patients, _COUNTS)
+            listed = listed[listed["patient_id"].isin([POOLED_ID, *people])].reset_index(drop=True)
             pooled = {"patient_id": POOLED_ID, "metric": "average_precision"}
-            listed.loc[len(listed)] = pooled | {
-                "value": _ranking(series[model])["average_precision"]
-            }
+            listed.loc[len(listed)] = pooled | {"value": _ranking(nights)["average_precision"]}
             frames.append(listed.assign(model=model))
         return frames
 
     def evaluate(self, predictions: pd.DataFrame, cohort: Cohort) -> Tables:
-        nights = self.samples(cohort)
+        usable = self.nights(cohort)
+        simulated = self.with_curves(usable, cohort).rows
+        nights = usable.rows.merge(simulated[[*_KEYS, "weight_kg", "is_basal_assumed"]], "left")
+        nights = nights.drop(columns=[*HISTORY, "is_usable"]).astype(
+            {"is_basal_assumed": "boolean"}
+        )
         rows = predictions if predictions.empty else with_outcomes(predictions, nights)
         if rows.empty:
             raise InputError(
@@ -191,8 +257,7 @@ class BedtimeTask(Task):
     def summarize(self, predictions: pd.DataFrame, cohort: Cohort) -> pd.DataFrame:
         """Each patient's latest night, and how earlier ones were ranked beside glucose alone."""
         nights = self.nights(cohort)
-        at_bedtime = pd.DataFrame(nights.series["cgm"]).ffill(axis=1).iloc[:, -1]
-        judged = with_outcomes(predictions, nights.rows.assign(glucose=at_bedtime))
+        judged = with_outcomes(predictions, nights.rows.assign(glucose=nights.at_bedtime))
 
         def record(rows: pd.DataFrame) -> dict[str, object]:
             return {
@@ -221,29 +286,33 @@ class BedtimeTask(Task):
     def scores(self, evidence: Evidence, model: str) -> Scores:
         return evidence.scores(model, "hypo", "night", "all", 60 * self.settings.night_hours)
 
-    def splits(self, evidence: Evidence) -> dict[str, str]:
-        """The titles of those that were scored, by their ending."""
-        scored = set(evidence.tables["metrics"]["model"])
-        return {ending: title for ending, title in _SPLITS.items() if self.name + ending in scored}
+    def splits(self, evidence: Evidence, model: str | None = None) -> dict[str, str]:
+        """The titles of those on which a model was scored, by their ending."""
+        scored, model = set(evidence.tables["metrics"]["model"]), model or self.name
+        return {ending: title for ending, title in _SPLITS.items() if model + ending in scored}
+
+    def _shown(self, evidence: Evidence, ending: str) -> dict[str, Scores]:
+        """The main models that a split has."""
+        models = self.name, GLUCOSE, self.settings.thesis_model, LOGISTIC
+        scores = {model: self.scores(evidence, model + ending) for model in models}
+        return {model: of for model, of in scores.items() if len(of.rows)}
 
     def _verdict(self, evidence: Evidence, ending: str) -> str:
-        model, glucose, logistic = (
-            self.scores(evidence, m + ending) for m in (self.name, *BASELINES)
-        )
-        gains = [model.interval(f"roc_auc_gain_over_{rival}") for rival in BASELINES]
-        comparison = "It is not clearly better than both."
-        if model.rows["patient_id"].nunique() - 1 < LEAST_PATIENTS_FOR_A_CLAIM:
-            comparison = "There are too few patients to say which is better."
-        elif all(low > 0 for low, _ in gains):
-            comparison = "It does better than both."
-        elif any(high < 0 for _, high in gains):
-            comparison = "A baseline does better."
+        model, glucose = (self.scores(evidence, name + ending) for name in (self.name, GLUCOSE))
+
+        def comparison(metric: str) -> str:
+            low, high = model.interval(gain_over(GLUCOSE, metric))
+            if model.rows["patient_id"].nunique() - 1 < LEAST_PATIENTS_FOR_A_CLAIM:
+                return "too few patients to say which is better"
+            return "better" if low > 0 else "worse" if high < 0 else "no clear difference"
+
         return (
             f"{_SPLITS[ending]}: on {model.text('nights', ',.0f')} nights, "
             f"{model.text('nights_with_low', ',.0f')} of them with a low, the model's AUC is "
-            f"{model.with_interval('roc_auc', '.2f')}. Bedtime glucose alone has "
-            f"{glucose.text('roc_auc', '.2f')}, and logistic regression "
-            f"{logistic.text('roc_auc', '.2f')}. {comparison}"
+            f"{model.with_interval('roc_auc', '.2f')}, against {glucose.text('roc_auc', '.2f')} "
+            f"for bedtime glucose alone ({comparison('roc_auc')}). Within a patient it is "
+            f"{model.text(_WITHIN, '.2f')} against {glucose.text(_WITHIN, '.2f')} "
+            f"({comparison(_WITHIN)})."
         )
 
     def _headline(self, evidence: Evidence) -> Table:
@@ -251,33 +320,34 @@ class BedtimeTask(Task):
             {
                 "Split": title,
                 "Model": model,
+                "Nights": scores.text("nights", ",.0f"),
                 "AUC": scores.with_interval("roc_auc"),
-                "Over the model": scores.with_interval(f"roc_auc_gain_over_{self.name}", "+.3f"),
-                "AUC within patients": scores.with_interval("roc_auc_within_patients"),
+                "Over the model": scores.with_interval(gain_over(self.name), "+.3f"),
+                "AUC within patients": scores.with_interval(_WITHIN),
                 "Recall": scores.text("sensitivity", ".2f"),
                 "Specificity": scores.text("specificity", ".2f"),
                 "Brier": scores.text("brier_score"),
             }
             for ending, title in self.splits(evidence).items()
-            for model in (self.name, *BASELINES)
-            for scores in [self.scores(evidence, model + ending)]
+            for model, scores in self._shown(evidence, ending).items()
         ]
         caption = (
-            "In brackets, 95% bootstrap intervals over patients. The pooled AUC also rewards "
-            "telling who is often low; that within patients only rewards telling which night."
+            "In brackets, 95% bootstrap intervals over patients. A difference is over the nights "
+            "that both models have. The pooled AUC also rewards telling who is often low; that "
+            "within patients only rewards telling which night."
         )
         return Table(caption, rows, label_columns=2, key="bedtime_scores")
 
     def _patients(self, evidence: Evidence) -> Table:
         ending, title = next(iter(self.splits(evidence).items()))
-        scores = {model: self.scores(evidence, model + ending) for model in (self.name, *BASELINES)}
+        scores = self._shown(evidence, ending)
         by_patient = dict(iter(evidence.tables["nights"].groupby("patient_id")))
         rows = [
             {
                 "Patient": patient,
-                "Weight, kg": "".join(f"{weight:.0f}" for weight in nights["weight_kg"][:1]),
+                "Weight, kg": number(nights["weight_kg"].max(), ".0f"),
                 "Usable evenings": str(len(nights)),
-                "Basal assumed": str(nights["is_basal_assumed"].sum()),
+                "Basal assumed": number(nights["is_basal_assumed"].sum(min_count=1), ".0f"),
                 "Nights judged": str(nights["has_low"].count()),
                 "With a low": f"{nights['has_low'].sum():.0f}",
             }
@@ -299,7 +369,8 @@ class BedtimeTask(Task):
                 else "No second cohort was scored; the setting bedtime.second_cohort names one."
             )
         )
-        curves = bedtime_figures.roc_curves(rows, (self.name, *BASELINES), splits)
+        models = tuple(dict.fromkeys([self.name, GLUCOSE, settings.thesis_model, LOGISTIC]))
+        curves = bedtime_figures.roc_curves(rows, models, splits)
         return Page(
             title=chapter.title,
             question=f"At {settings.bedtime}: a low in the next {settings.night_hours} hours?",

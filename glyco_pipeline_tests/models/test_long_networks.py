@@ -7,7 +7,8 @@ from glyco_pipeline.models.attention_lstm import AttentionLstm
 from glyco_pipeline.models.backend import keras, tf
 from glyco_pipeline.models.four_branch_lstm import FourBranchLstm, penalized_cross_entropy
 from glyco_pipeline.models.multi_scale_lstm import MultiScaleLstm
-from glyco_pipeline.studies.bedtime import Bedtime, apply_network
+from glyco_pipeline.studies.bedtime_network import apply_network
+from glyco_pipeline.studies.bedtime_settings import Bedtime
 
 
 def shaken(weights, rng):
