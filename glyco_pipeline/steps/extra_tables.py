@@ -67,11 +67,13 @@ def physiology_step(project: Project, patient: str) -> Step:
     weight = weight or settings.default_weight_kg
     # Without the records there is nothing to simulate, and the table is empty.
     lacks = missing_streams(recording["rows"], settings.thesis_streams)
+    inputs = [doses.version, float(weight), sorted(sources[patient].values())]
 
     def build(draft: Path) -> dict[str, Any]:
         require_published(doses)
-        given = read_frame(doses.folder, "doses")
-        nights = simulate(given[:0] if lacks else given, weight, settings)
+        nights = contracts.conform("physiology", pd.DataFrame())
+        if not lacks:
+            nights = simulate(read_frame(doses.folder, "doses"), weight, settings)
         return publish_if_valid(draft, {"physiology": nights})
 
     return Step(
@@ -81,8 +83,7 @@ def physiology_step(project: Project, patient: str) -> Step:
         # Revision 1 carried temporary rates on where no other was known, and was else the same.
         revision=2 if recording["rows"]["temp_basal"] and not recording["rows"]["basal"] else 1,
         settings={"simulation": settings.model_dump(include=set(Simulation.model_fields))},
-        inputs=[doses.version, float(weight), sorted(sources[patient].values())]
-        + [lacks] * bool(lacks),
+        inputs=[*inputs, lacks] if lacks else inputs,
         sources=sources,
         build=build,
     )

@@ -59,7 +59,7 @@ _LITERATURE = {
     "Afentakis et al.: SVM, 37 people": (0.79, 0.72, 0.72),
     "The thesis: LSTM, 12 people": (0.92, 0.85, 0.93),
 }
-_KNOWN_NIGHTS = {"1 to 6": (0, 6), "7 to 27": (7, 27), "28 or more": (28, 90)}
+_KNOWN_NIGHTS = {"Under 7": (0, 6), "7 to 27": (7, 27), "28 or more": (28, 90)}
 
 
 def _judged(evidence: Evidence, model: str) -> pd.DataFrame:

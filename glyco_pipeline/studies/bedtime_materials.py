@@ -30,7 +30,7 @@ def count_days(task: BedtimeTask, patient: Cohort) -> list[dict[str, object]]:
     """One patient's earlier and later days, before and after those with long gaps are left out."""
     settings, evenings, readings = task.settings, task.evenings(patient), patient.table("glucose")
     days, rows = evenings.series["cgm"], evenings.rows
-    is_low = (days[:, : settings.night_slots] < task.preparation.hypo_mg_dl).any(axis=1)
+    is_low = np.fmin.reduce(days[:, : settings.night_slots], axis=1) < task.preparation.hypo_mg_dl
     rows = rows.assign(
         missing=np.isnan(days).sum(axis=1),
         has_low_reading=np.append(is_low[1:], False),  # a night opens the next bedtime's day

@@ -12,6 +12,7 @@ import glyco_pipeline
 from glyco_pipeline.prepare.bedtime_features import HISTORY
 from glyco_pipeline.settings.project import recall_project
 from glyco_pipeline.steps.export import portable_networks
+from glyco_pipeline.steps.live_cohort import live_cohort
 from glyco_pipeline.steps.study_data import task_of
 from glyco_pipeline.steps.warehouse import open_cohort
 from glyco_pipeline.store.home import open_home
@@ -21,7 +22,7 @@ from glyco_pipeline.studies.bedtime_candidates import choose, validation_folds
 from glyco_pipeline.studies.bedtime_materials import count_days
 from glyco_pipeline.studies.bedtime_settings import Bedtime
 from glyco_pipeline.tasks.bedtime import CONFUSION, BedtimeTask, Nights
-from glyco_pipeline_tests.helpers import GAP, cohort_of, readings, write_xml
+from glyco_pipeline_tests.helpers import GAP, cohort_of, dose_tables, readings, sleep, write_xml
 from glyco_pipeline_tests.pipeline.test_multivariate_studies import results
 
 TASK = BedtimeTask("bedtime", Bedtime(candidates=["glucose", "day", "history"]))
@@ -71,11 +72,10 @@ def test_tonights_low_reaches_tomorrows_features_and_not_tonights():
     assert (low[[*HISTORY]] != quiet[[*HISTORY]]).any(axis=1).tolist() == [0, 0, 1, 1, 1, 1]
 
 
-def test_the_days_before_and_after_exclusions(empty_site):
-    write_xml(empty_site.raw / "p.xml", "p", week([745, 1040], range(900, 925)))
-    empty_site.run("--until", "windows")
+def test_the_days_before_and_after_exclusions():
+    tables = dose_tables(week([745, 1040], range(900, 925))) | {"sleep": sleep()}
     task = BedtimeTask("bedtime", Bedtime(test_days=2))
-    with open_cohort(recall_project(open_home(empty_site.home)), ["p"]) as cohort:
+    with live_cohort({"p": tables}, task, {}) as cohort:
         counts = pd.DataFrame(count_days(task, cohort)).set_index("Part")
     columns = ["Days", "Slots missing", "Lows", "Days kept", "Lows kept"]
     assert counts[columns].to_numpy().tolist() == [[4, 25, 2, 3, 1], [2, 0, 0, 2, 0]]
