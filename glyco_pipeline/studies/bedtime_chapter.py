@@ -232,6 +232,7 @@ def _thesis_sections(task: BedtimeTask, evidence: Evidence) -> dict[str, list[Bl
         title: _judged(evidence, settings.thesis_model + end) for end, title in splits.items()
     }
     served = sorted({patient for rows in judged.values() for patient in rows["patient_id"]})
+    everybody = plural(len(evidence.scored_patients), "patient")
 
     def for_each_split(key: str, draw: Callable[[pd.DataFrame], bytes]) -> list[Block]:
         first, *others = (Figure(f"{title}.", draw(rows)) for title, rows in judged.items())
@@ -241,8 +242,8 @@ def _thesis_sections(task: BedtimeTask, evidence: Evidence) -> dict[str, list[Bl
     return {
         "The thesis's network": [
             Text(
-                f"From here on, the model is {settings.thesis_model}. It needs {needs}, and was "
-                f"scored on {len(served)} of {plural(len(evidence.scored_patients), 'patient')}."
+                f"This and the next two sections are of {settings.thesis_model}. It needs {needs}, "
+                f"and was scored on {len(served)} of {everybody}."
             ),
             *_night_basal(task, evidence, splits),
             *(_ablation(task, evidence, ending) for ending in splits),
