@@ -6,7 +6,7 @@ from pathlib import Path
 import pandas as pd
 
 from glyco_pipeline.prepare.clinical_columns import body_weights
-from glyco_pipeline.prepare.doses import DOSE_SOURCES, dose_totals, doses_on_grid
+from glyco_pipeline.prepare.doses import DOSE_SOURCES, dose_totals, doses_on_grid, missing_streams
 from glyco_pipeline.settings.project import Project
 from glyco_pipeline.settings.sections import Simulation
 from glyco_pipeline.steps.clinical import clinical_step
@@ -65,10 +65,15 @@ def physiology_step(project: Project, patient: str) -> Step:
         if weight := _listed_weights(clinical.folder, version, project.clinical.name).get(patient):
             sources = {patient: sources[patient] | clinical.sources[patient]}
     weight = weight or settings.default_weight_kg
+    # Without the records there is nothing to simulate, and the table is empty.
+    lacks = missing_streams(recording["rows"], settings.thesis_streams)
+    inputs = [doses.version, float(weight), sorted(sources[patient].values())]
 
     def work_out() -> Unvalidated:
         require_published(doses)
-        nights = simulate(read_frame(doses.folder, "doses"), weight, settings)
+        nights = contracts.conform("physiology", pd.DataFrame())
+        if not lacks:
+            nights = simulate(read_frame(doses.folder, "doses"), weight, settings)
         return Unvalidated({"physiology": nights})
 
     return Step(
@@ -78,7 +83,7 @@ def physiology_step(project: Project, patient: str) -> Step:
         # Revision 1 carried temporary rates on where no other was known, and was else the same.
         revision=2 if recording["rows"]["temp_basal"] and not recording["rows"]["basal"] else 1,
         settings={"simulation": settings.model_dump(include=set(Simulation.model_fields))},
-        inputs=[doses.version, float(weight), sorted(sources[patient].values())],
+        inputs=[*inputs, lacks] if lacks else inputs,
         sources=sources,
         build=Validated(work_out),
     )
