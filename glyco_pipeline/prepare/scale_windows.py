@@ -30,6 +30,10 @@ class History:
     trace: Trace
     streams: dict[str, np.ndarray]
 
+    @property
+    def clipped_readings(self) -> int:
+        return int(np.sum(np.abs(self.glucose - self.observed) > 0))
+
 
 def history_of(slots: pd.DataFrame, doses: pd.DataFrame, settings: Settings) -> History | None:
     """None if there is no reading."""

@@ -7,6 +7,8 @@ from matplotlib.figure import Figure
 from glyco_pipeline.prepare.grid import SLOT
 from glyco_pipeline.reports.plotting import (
     BLUE,
+    GREEN,
+    GREY,
     INK,
     ORANGE,
     RED,
@@ -18,6 +20,8 @@ from glyco_pipeline.reports.units import GlucoseUnit
 from glyco_pipeline.scoring.error_grids import CLARKE_LINES, PARKES_ABOVE, PARKES_BELOW
 
 _SHOWN = pd.Timedelta(hours=36)
+_CHANCE_EDGES = [0, 0.01, 0.03, 0.1, 0.2, 0.35, 0.5, 0.7, 1]
+_METHOD_COLOURS = {"network": BLUE, "adaptive_weight": ORANGE, "remain": RED}
 _GRIDS = {
     "Clarke": (
         CLARKE_LINES,
@@ -55,6 +59,47 @@ def traces(pairs: pd.DataFrame, titles: dict[str, str], unit: GlucoseUnit) -> Fi
         glucose_ticks(axis.yaxis, unit)
     axes[-1].set_xlabel("Hours from the first scored day's midnight")
     figure.legend(*axes[0].get_legend_handles_labels(), loc="outside lower center", ncols=4)
+    return figure
+
+
+@as_png
+def around_gap(
+    slots: pd.DataFrame, forecasts: pd.DataFrame, end: pd.Timestamp, unit: GlucoseUnit
+) -> Figure:
+    """`slots` have `time`, `observed_mg_dl` and `filled_mg_dl`, and a gap ends at `end`."""
+    figure = new_figure(3.2)
+    axis = figure.subplots()
+
+    def dots(times: pd.Series, values: pd.Series, colour: str, label: str, size: int = 4) -> None:
+        axis.plot(
+            (times - end) / pd.Timedelta(hours=1), values, "o", c=colour, ms=size, label=label
+        )
+
+    dots(slots["time"], slots["observed_mg_dl"], INK, "reading", 2)
+    dots(slots["time"], slots["filled_mg_dl"], GREEN, "filled, as later forecasts see it", 2)
+    for method, colour in _METHOD_COLOURS.items():
+        rows = forecasts[forecasts["method"] == method]
+        times = rows["time"] + pd.to_timedelta(rows["horizon_min"], unit="min")
+        dots(times, rows["forecast_mg_dl"], colour, method.replace("_", " "))
+    axis.set(xlabel="Hours from the first reading after the gap", ylabel=unit.name)
+    glucose_ticks(axis.yaxis, unit)
+    figure.legend(loc="outside lower center", ncols=5)
+    return figure
+
+
+@as_png
+def reliability(pairs: pd.DataFrame, limit: float) -> Figure:
+    by_horizon, figure = list(pairs.groupby("horizon_min")), new_figure(3.6)
+    axes = figure.subplots(1, len(by_horizon), squeeze=False)[0]
+    for axis, (minutes, rows) in zip(axes, by_horizon, strict=True):
+        rows = rows[["probability_hypo"]].assign(was_low=rows["glucose_mg_dl"] < limit)
+        bins = rows.groupby(pd.cut(rows["probability_hypo"], _CHANCE_EDGES, include_lowest=True))
+        axis.plot([0, 1], [0, 1], c=GREY, lw=0.8, ls="--")
+        axis.plot(*bins.mean().to_numpy().T, ".-", c=BLUE)
+        for point, count in zip(bins.mean().to_numpy(), bins.size(), strict=True):
+            if point[0] > 0.03:  # the lower ones would overlap
+                axis.annotate(f"{count:,}", point, (4, -9), textcoords="offset points", size=7)
+        axis.set(title=f"{minutes} min", xlabel="Chance of a low", ylabel="Share that were low")
     return figure
 
 

@@ -4,7 +4,7 @@ import pandas as pd
 
 from glyco_pipeline.readers.files import POOLED_ID
 from glyco_pipeline.reports import forecast_figures
-from glyco_pipeline.reports.blocks import Block, Evidence, Figure, Scores, Table, Text, number
+from glyco_pipeline.reports.blocks import Block, Evidence, Figure, Scores, Table, Text
 from glyco_pipeline.reports.units import GlucoseUnit
 from glyco_pipeline.scoring.comparison import LEAST_PATIENTS_FOR_A_CLAIM
 from glyco_pipeline.scoring.error_grids import ZONES
@@ -15,7 +15,7 @@ _BASELINE_NAMES = {"persistence": "the last reading", "ridge": "ridge regression
 
 def in_unit(rows: pd.DataFrame, unit: GlucoseUnit) -> Scores:
     """From rows of metrics.csv, with the errors in the reader's unit."""
-    is_error = rows["metric"].isin(["rmse", "mae", "rmse" + MEAN, "mae" + MEAN])
+    is_error = rows["metric"].str.match(r"(rmse(?!_over_)|mae|mean_error|interval_width)")
     numbers = rows[["value", "ci_low", "ci_high"]]
     return Scores(rows.assign(**numbers.mask(is_error, unit.convert(numbers), axis=0)))
 
@@ -30,7 +30,7 @@ def _baselines(evidence: Evidence) -> list[str]:
     return [name for name in BASELINES if name in present]
 
 
-def _series(evidence: Evidence, pairs: pd.DataFrame) -> dict[tuple[int, str], Scores]:
+def series_of(evidence: Evidence, pairs: pd.DataFrame) -> dict[tuple[int, str], Scores]:
     return {
         (minutes, model): scores_at(evidence, model, minutes)
         for minutes in sorted(pairs["horizon_min"].unique())
@@ -43,6 +43,16 @@ def ratio_verdict(scores: Scores, rival: str, patients: int) -> str:
     if patients < LEAST_PATIENTS_FOR_A_CLAIM:
         return "too few patients"
     return "better" if high < 1 else "worse" if low > 1 else "level"
+
+
+def _on_lows(scores: Scores) -> str:
+    if pd.isna(scores.value("hypo_average_precision")):
+        return ""
+    return (
+        " Its chance of a low has an average precision of "
+        f"{scores.text('hypo_average_precision', '.2f')}, against "
+        f"{scores.text('forecast_average_precision', '.2f')} for ranking by the forecast."
+    )
 
 
 def verdict(evidence: Evidence, pairs: pd.DataFrame, interval_level: float | None) -> list[str]:
@@ -68,8 +78,8 @@ def verdict(evidence: Evidence, pairs: pd.DataFrame, interval_level: float | Non
         sentences.append(
             f"{minutes} minutes ahead, the model's RMSE is {scores.text('rmse' + MEAN, style)} "
             f"{evidence.unit}, against {others}. {comparison}"
-            + held
-            * bool(pairs["lower_mg_dl"].notna().any())
+            + held * bool(pairs["lower_mg_dl"].notna().any())
+            + _on_lows(scores)
         )
     return sentences
 
@@ -91,7 +101,7 @@ def headline(evidence: Evidence, pairs: pd.DataFrame) -> list[Block]:
             f"By {period}": scores_at(evidence, model, minutes, period).text("rmse" + MEAN, style)
             for period in ("day", "night")
         }
-        for (minutes, model), scores in _series(evidence, pairs).items()
+        for (minutes, model), scores in series_of(evidence, pairs).items()
     ]
     caption = (
         f"Errors in {evidence.unit}, as means over patients. In brackets, 95% bootstrap intervals "
@@ -105,7 +115,7 @@ def headline(evidence: Evidence, pairs: pd.DataFrame) -> list[Block]:
 
 
 def per_patient(evidence: Evidence, pairs: pd.DataFrame) -> list[Block]:
-    series = _series(evidence, pairs)
+    series = series_of(evidence, pairs)
     rows = [
         {"Patient": patient}
         | {
@@ -143,7 +153,7 @@ def error_grids(evidence: Evidence, pairs: pd.DataFrame) -> list[Block]:
             for grid in ("clarke", "parkes")
             for zone in ZONES
         }
-        for (minutes, model), scores in _series(evidence, pairs).items()
+        for (minutes, model), scores in series_of(evidence, pairs).items()
     ]
     return [
         Text(
@@ -156,33 +166,4 @@ def error_grids(evidence: Evidence, pairs: pd.DataFrame) -> list[Block]:
             forecast_figures.error_grids(pairs, evidence.unit),
             key="error_grids",
         ),
-    ]
-
-
-def by_range(evidence: Evidence, pairs: pd.DataFrame) -> list[Block]:
-    actual, limits, unit = pairs["glucose_mg_dl"], evidence.cohort.preparation, evidence.unit
-    methods = sorted(pairs["method"].unique()) if "method" in pairs else []
-    groups = {
-        "All": actual.notna(),
-        **{f"By {name.replace('_', ' ')}": pairs["method"] == name for name in methods},
-        f"Reading below {unit.number(limits.hypo_mg_dl)}": actual < limits.hypo_mg_dl,
-        f"Reading above {unit.number(limits.hyper_mg_dl)}": actual > limits.hyper_mg_dl,
-    }
-    rows = [
-        {
-            "Minutes": str(minutes),
-            "Forecasts": title,
-            "Readings": f"{len(some):,}",
-            "RMSE": unit.number((some["error"] ** 2).mean() ** 0.5, 1),
-            "Mean error": format(unit.convert(some["error"].mean()), "+" + unit.style(1)),
-            "Coverage": number(some.dropna(subset="lower_mg_dl")["is_covered"].mean(), ".1%"),
-            "Mean width": unit.number((some["upper_mg_dl"] - some["lower_mg_dl"]).mean()),
-        }
-        for title, chosen in groups.items()
-        for minutes, some in pairs[chosen].groupby("horizon_min")
-    ]
-    rows.sort(key=lambda row: int(row["Minutes"]))
-    return [
-        Text("Forecasts lean to the middle, so intervals hold fewer of the lows and highs."),
-        Table(f"Pooled over patients, in {unit}.", rows, 2, key="interval_coverage"),
     ]

@@ -47,6 +47,10 @@ class Prediction:
     _page: Page | None = field(default=None, repr=False)  # for `write_replay`
 
 
+def _lack(recording: Recording, streams: list[str]) -> str | None:
+    return missing_streams({name: len(rows) for name, rows in recording.tables.items()}, streams)
+
+
 def _why_unusable(recording: Recording, streams: list[str]) -> str | None:
     tables = recording.tables
     if tables["glucose"].empty and not (tables["rejected_rows"]["stream"] == "glucose").any():
@@ -54,7 +58,7 @@ def _why_unusable(recording: Recording, streams: list[str]) -> str | None:
     outcomes = (outcome for name in tables for outcome in contracts.validate(name, tables[name]))
     if failure := next((outcome for outcome in outcomes if not outcome.passed), None):
         return f"failed its contract: {failure}"
-    lack = missing_streams({name: len(rows) for name, rows in tables.items()}, streams)
+    lack = _lack(recording, streams)
     return lack and f"is left out: {lack}"
 
 
@@ -106,12 +110,16 @@ def score_recordings(
     weights: dict[str, float | None] = {}
     if clinical and "physiology" in model.extra_tables:
         weights |= body_weights(read_clinical_file(clinical, reading)[0], clinical.name)
+    optional = getattr(model, "optional_streams", [])
+    needed = [stream for stream in streams_of(model.settings) if stream not in optional]
     for recording in recordings:
         patient = recording.patient_id
         warnings += [f"{patient}: {warning}" for warning in recording_warnings(recording)]
-        if reason := _why_unusable(recording, streams_of(model.settings)):
+        if reason := _why_unusable(recording, needed):
             set_aside.append(f"patient {patient} {reason}")
         else:
+            if lack := _lack(recording, optional):
+                warnings.append(f"{patient}: {lack}, so {task.name} predicts without")
             usable[patient] = recording.tables
             weights[patient] = recording.weight_kg or weights.get(patient)
     if not usable:

@@ -8,7 +8,7 @@ from glyco_pipeline.errors import InputError
 from glyco_pipeline.prepare.channels import filled_glucose, lagged
 from glyco_pipeline.prepare.splits import Fold, start_of_testing
 from glyco_pipeline.prepare.windows import is_prediction_slot
-from glyco_pipeline.reports import forecast_sections
+from glyco_pipeline.reports import forecast_ranges, forecast_sections
 from glyco_pipeline.reports.blocks import Evidence, Page
 from glyco_pipeline.reports.coverage import coverage, settings_table
 from glyco_pipeline.scoring.alarm_scores import gather
@@ -18,7 +18,9 @@ from glyco_pipeline.scoring.forecast_errors import (
     EVENT,
     against_readings,
     error_rows,
+    has_chances,
     interval_score,
+    range_rows,
 )
 from glyco_pipeline.settings.sections import SLOT_MIN, Folds
 from glyco_pipeline.store.warehouse import Cohort
@@ -78,17 +80,23 @@ class ForecastTask(Task):
         pairs = against_readings(predictions, self.scored_readings(cohort))
         if pairs.empty:
             raise InputError("nothing to score: no forecast is for a time that has a reading")
-        nights = cohort.table("slots")[["patient_id", "time", "is_night"]]
-        pairs = pairs.merge(nights.rename(columns={"time": "slot"}))
+        slots = cohort.table("slots")[["patient_id", "time", "is_night", "observed_mg_dl"]]
+        nights = slots.drop(columns="observed_mg_dl").rename(columns={"time": "slot"})
+        now = slots.drop(columns="is_night").rename(columns={"observed_mg_dl": "now_mg_dl"})
+        pairs = pairs.merge(nights).merge(now, how="left")
         metrics = []
         for minutes, rows in pairs.groupby("horizon_min"):
             periods = {"all": rows, "day": rows[~rows["is_night"]], "night": rows[rows["is_night"]]}
             key = {"event": EVENT, "trained_on": "all", "horizon_min": minutes}
-            metrics += [
-                error_rows(chosen, BASELINES, self.scoring, self.seed).assign(period=period, **key)
+            by_period = {
+                period: error_rows(chosen, BASELINES, self.scoring, self.seed)
                 for period, chosen in periods.items()
                 if len(chosen)
-            ]
+            }
+            main = rows[rows["model"].isin([self.name, *BASELINES])]
+            whole = pd.concat([by_period["all"], range_rows(main, self.preparation.hypo_mg_dl)])
+            by_period["all"] = whole.drop_duplicates(["model", "patient_id", "metric"])
+            metrics += [some.assign(period=period, **key) for period, some in by_period.items()]
         return gather({"metrics": metrics})
 
     def tallies(self, predictions: pd.DataFrame, cohort: Cohort) -> Tallies:
@@ -100,6 +108,10 @@ class ForecastTask(Task):
             if rows["lower_mg_dl"].notna().all():
                 score = Measure(f"interval score at {minutes} min, mg/dL", ".1f", False)
                 tallies[score] = tally(rows, interval_score(rows, self.settings.interval_level))
+            if has_chances(rows):
+                is_low = rows["glucose_mg_dl"] < self.preparation.hypo_mg_dl
+                brier = Measure(f"Brier score of lows at {minutes} min", ".4f", False)
+                tallies[brier] = tally(rows, (rows["probability_hypo"] - is_low) ** 2)
         return tallies
 
     def summarize(self, predictions: pd.DataFrame, cohort: Cohort) -> pd.DataFrame:
@@ -117,6 +129,7 @@ class ForecastTask(Task):
             .last()
             .rename(columns={"time": "last_time"})
             .join(latest[["forecast_mg_dl", "lower_mg_dl", "upper_mg_dl"]].last().round())
+            .join(latest[list(predictions.filter(["probability_hypo"]))].last().round(3))
             .assign(
                 past_rmse=(past["model"].mean() ** 0.5).round(1),
                 persistence_rmse=(past["persistence"].mean() ** 0.5).round(1),
@@ -135,11 +148,12 @@ class ForecastTask(Task):
             verdict=forecast_sections.verdict(evidence, pairs, self.settings.interval_level),
             sections={
                 "Verdict": forecast_sections.headline(evidence, pairs),
+                "Errors and intervals by range": forecast_ranges.by_range(evidence, pairs),
+                "Lows": forecast_ranges.lows(evidence, pairs),
                 **chapter.sections,
                 "Per patient": forecast_sections.per_patient(evidence, pairs),
                 "Traces": forecast_sections.traces(pairs, evidence.unit),
                 "Error grids": forecast_sections.error_grids(evidence, pairs),
-                "Errors and intervals by range": forecast_sections.by_range(evidence, pairs),
                 "Coverage": coverage(evidence),
                 "Method": [*chapter.method, settings_table(evidence)],
             },

@@ -10,8 +10,13 @@ import pytest
 from sklearn.metrics import f1_score, roc_auc_score
 
 import glyco_pipeline
+from glyco_pipeline.models import intervals
+from glyco_pipeline.settings.project import recall_project
+from glyco_pipeline.steps.export import portable_networks
+from glyco_pipeline.steps.versions import promoted_version
 from glyco_pipeline.store.artifacts import read_stamp
-from glyco_pipeline_tests.helpers import Site
+from glyco_pipeline.store.home import open_home
+from glyco_pipeline_tests.helpers import Site, write_xml
 from glyco_pipeline_tests.homes import run_multivariate as run
 
 BEDTIME = pd.Timestamp("2025-03-14 20:00")  # in the testing files, which begin that day
@@ -53,21 +58,43 @@ def test_forecast_scores_every_testing_reading_but_the_first_twelve(finished):
     own = predictions[predictions["model"] == "forecast"]
     assert own["forecast_mg_dl"].between(own["lower_mg_dl"], own["upper_mg_dl"]).all()
     assert own.filter(like="mg_dl").stack().between(40, 400).all()
-    assert all(text in page for text in ("Table 5", "19.048", "Parkes A", "SIMULATED DATA"))
+    assert own["probability_hypo"].between(0, 1).all()
+    shown = ("Table 5", "19.048 ± 0.061", "Tables 1 to 4", "Figures 3 and 6", "AP of the chance")
+    assert all(text in page for text in (*shown, "Parkes A", "SIMULATED DATA"))
 
 
-@pytest.mark.parametrize("study", ["forecast", "bedtime"])
-def test_a_patient_without_meals_is_left_out_with_the_reason(finished, study):
-    predictions, _, page = results(finished, study)
+def test_a_patient_without_meals_is_left_out_of_the_folds_and_served_in_production(finished):
+    predictions, _, page = results(finished, "forecast")
     assert set(predictions["patient_id"]) == {"sim-01", "sim-02", "sim-03"}
     assert re.search(r"sim-04</td><td[^>]*>the recording has no meals", page)
-    scored = glyco_pipeline.predict(
-        finished.raw / "sim-01-ws-testing.xml", finished.home, study=study
-    )
-    assert set(scored.predictions["model"]) == {study}
-    refused = finished.glyco("predict", finished.raw / "sim-04-ws-testing.xml", "--study", study)
-    assert refused.status == 2
-    assert "sim-04 is left out: the recording has no meals" in refused.err
+    path = finished.raw / "sim-04-ws-testing.xml"
+    scored = glyco_pipeline.predict(path, finished.home, study="forecast")
+    assert "sim-04: the recording has no meals, so forecast predicts without" in scored.warnings
+    assert scored.predictions["probability_hypo"].between(0, 1).all()
+    (summary,) = scored.summary.to_dict("records")
+    assert summary["past_coverage"] == pytest.approx(0.9, abs=0.04)
+    assert summary["probability_hypo"] == round(scored.predictions["probability_hypo"].iloc[-1], 3)
+
+
+def test_an_export_holds_what_its_intervals_and_chances_are_made_from(finished, tmp_path):
+    version = promoted_version(recall_project(open_home(finished.home)), "forecast")
+    (network,), recording = portable_networks(version.load())
+    glucose, start = np.array(recording["glucose_mg_dl"], float), recording["first_slot"]
+    write_xml(tmp_path / "new.xml", "new", glucose, pd.Timestamp(start))  # without any insulin
+    rows = glyco_pipeline.predict(tmp_path / "new.xml", finished.home, study="forecast").predictions
+    rows = rows[rows["method"] == "network"]
+
+    described = json.loads(json.dumps(network.description))
+    assert "def describe(" in str(described["reference_code"])
+    model = {name: np.array(values) for name, values in described["calibration"].items()}
+    readings = pd.Series(glucose, pd.date_range(start, periods=len(glucose), freq="5min"))
+    readings = readings[readings.first_valid_index() :]
+    at = readings.index.get_indexer(rows["time"])
+    forecasts = intervals.Forecasts(readings, at, rows["forecast_mg_dl"].to_numpy(), 30)
+    found = pd.DataFrame(intervals.describe(model, forecasts, version.task.preparation, 0.9))
+    np.testing.assert_allclose(found["probability_hypo"], rows["probability_hypo"], atol=1e-6)
+    bounds = ["lower_mg_dl", "upper_mg_dl"]
+    np.testing.assert_allclose(found[bounds].clip(40, 400), rows[bounds], atol=1e-4)
 
 
 def test_bedtime_has_three_splits_that_keep_their_nights_apart(finished):

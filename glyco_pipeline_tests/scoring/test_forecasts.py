@@ -2,12 +2,14 @@ import numpy as np
 import pandas as pd
 import pytest
 
-from glyco_pipeline.models import intervals
 from glyco_pipeline.prepare import scale_windows as inputs
 from glyco_pipeline.reports.blocks import Scores
+from glyco_pipeline.scoring.comparison import value_of
 from glyco_pipeline.scoring.error_grids import clarke_zones, parkes_zones
+from glyco_pipeline.scoring.forecast_errors import delay_min
 from glyco_pipeline.settings.loading import parse_settings
-from glyco_pipeline.tasks.forecast import PersonalForecastTask
+from glyco_pipeline.studies import forecast_revision_2
+from glyco_pipeline.tasks.forecast import ForecastTask, PersonalForecastTask
 from glyco_pipeline_tests.helpers import GAP, at, cohort_of, dose_tables
 
 
@@ -40,18 +42,16 @@ def test_error_grid_zones(reading, forecast, clarke, parkes):
     assert ["ABCDE"[zones(*pair)[0]] for zones in (clarke_zones, parkes_zones)] == [clarke, parkes]
 
 
-def test_conformal_tails_leave_out_five_percent_on_each_side():
-    assert list(intervals.tails(np.arange(1.0, 100), 0.9)) == [5, 95]
-
-
-def test_intervals_follow_the_size_of_the_errors_and_cover_new_ones():
-    rng = np.random.default_rng(0)
-    features = rng.integers(0, 2, (12_000, 1)).astype(float)
-    errors = rng.normal(0, 10 + 20 * features[:, 0])
-    model = intervals.fit_intervals(features[:8000], errors[:8000], np.arange(8000) >= 4000, 0.9)
-    lower, upper = intervals.interval(model, features[8000:], np.zeros(4000)).T
-    is_covered = pd.Series((lower <= errors[8000:]) & (errors[8000:] <= upper))
-    assert list(is_covered.groupby(features[8000:, 0]).mean()) == pytest.approx([0.9] * 2, abs=0.03)
+def test_the_intervals_of_versions_stored_before_revision_3():
+    arrays = {"spread_slopes": np.array([0, 1, 0, 0, 0, 0]), "spread_intercept": np.log(5)}
+    arrays["spread_tails"] = np.array([-1, 3])
+    with cohort_of({"p": dose_tables([100] * 20)}) as cohort:
+        history = inputs.history_of(
+            cohort.table("slots"), cohort.table("doses"), forecast_settings()
+        )
+    # A forecast 10 above the reading has a spread of 5 * (1 + 10 / 10).
+    (found,) = forecast_revision_2.interval(arrays, history, np.array([15]), np.array([110.0]))
+    assert list(found) == pytest.approx([100, 140])
 
 
 def test_the_published_windows_are_those_of_tables_1_and_2():
@@ -82,6 +82,46 @@ def test_without_a_testing_file_the_last_days_are_scored():
             cohort
         )
     assert list(scored["glucose_mg_dl"]) == list(range(499 - 288 + 12, 500))
+
+
+def forecasts_of(values, minutes, **more):
+    key = {"patient_id": "p", "time": [at(5 * slot) for slot in range(len(values))]}
+    rows = key | {"model": "forecast", "horizon_min": minutes, "forecast_mg_dl": values}
+    return pd.DataFrame(rows | {"lower_mg_dl": 61, "upper_mg_dl": 90} | more)
+
+
+def test_ranges_are_of_the_current_reading_and_lows_are_scored_by_hand():
+    # From 65, 60, 80, 68, a gap and 100 come 60, 80, 68, nothing, 100 and 95.
+    rows = forecasts_of([70, 66, 85, 70, 90, 95], 5, probability_hypo=[0.8, 0.5, 0.4, 1, 0.1, 0])
+    task = ForecastTask("forecast", forecast_settings())
+    with cohort_of({"p": dose_tables([65, 60, 80, 68, GAP, 100, 95])}) as cohort:
+        metrics = task.evaluate(rows, cohort)["metrics"]
+        *_, (brier, tallied) = task.tallies(rows, cohort).items()
+    assert not metrics.duplicated(["period", "patient_id", "metric"]).any()
+    own = Scores(metrics.query("period == 'all'"))
+    expected = {
+        "readings_from_under_70": 2,
+        "rmse_from_under_70": ((10**2 + 14**2) / 2) ** 0.5,
+        "mean_error_from_under_70": -2,
+        "interval_coverage_from_under_70": 0.5,
+        "below_interval_from_under_70": 0.5,
+        "above_interval_from_90_to_120": 1,
+        "readings_from_a_gap": 1,
+        "hypo_readings": 2,
+        "hypo_expected": 1.8,
+        "hypo_average_precision": (1 + 2 / 3) / 2,
+        "forecast_average_precision": (1 / 2 + 2 / 3) / 2,
+        "hypo_brier_score": (0.04 + 0.25 + 0.36 + 0.01) / 5,
+    }
+    assert {name: own.value(name) for name in expected} == pytest.approx(expected)
+    assert value_of(brier, tallied) == pytest.approx(expected["hypo_brier_score"])
+
+
+@pytest.mark.parametrize("slots_ahead", [0, 4, 6])
+def test_the_delay_of_a_curve_that_is_only_shifted(slots_ahead):
+    glucose = (140 + 50 * np.sin(np.arange(100) / 5)).round()
+    readings = dose_tables(glucose)["glucose"].assign(patient_id="p")
+    assert delay_min(forecasts_of(glucose[slots_ahead:], 30), readings) == 30 - 5 * slots_ahead
 
 
 def test_errors_by_hand_on_every_testing_reading_from_the_13th():
