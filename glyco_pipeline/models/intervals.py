@@ -25,6 +25,7 @@ _LEVELS = expit(np.linspace(-5, 5, 13))  # the quantiles of the errors that are 
 # Questions about these distances from the low limit are only trained on, so that lows weigh more.
 _AROUND_THE_LIMIT = np.array([-10, 0, 10, 20])
 _MEMBERS, _UNITS, _EPOCHS, _PENALTY = 4, 48, 6, 0.3
+_INPUT = "from."  # begins the name of an input's weights, so that a stored model finds its own
 _MOST_ROWS = 120_000
 _PRIOR_ROWS = 3000  # a range with this many is calibrated half by its own rows, and half by all
 _SPARSE_STEP = 3  # slots between the readings of a 15-minute sensor
@@ -112,7 +113,7 @@ def _examples(
     return table.assign(**{name: values[table["row"]] for name, values in facts.items()})
 
 
-def _fit_member(inputs: np.ndarray, answers: np.ndarray, seed: int) -> Arrays:
+def _fit_member(inputs: np.ndarray, names: list[str], answers: np.ndarray, seed: int) -> Arrays:
     network = MLPClassifier(
         (_UNITS,),
         alpha=_PENALTY,
@@ -123,13 +124,20 @@ def _fit_member(inputs: np.ndarray, answers: np.ndarray, seed: int) -> Arrays:
     )
     with warnings.catch_warnings(action="ignore", category=ConvergenceWarning):
         network.fit(inputs, answers)
-    names = ("hidden_weights", "output_weights", "hidden_biases", "output_biases")
-    return dict(zip(names, (*network.coefs_, *network.intercepts_), strict=True))
+    (first, last), (hidden_biases, output_biases) = network.coefs_, network.intercepts_
+    by_name = {_INPUT + name: weights for name, weights in zip(names, first, strict=True)}
+    return by_name | {
+        "hidden_biases": hidden_biases,
+        "output_weights": last,
+        "output_biases": output_biases,
+    }
 
 
-def _log_odds(model: Arrays, member: int, inputs: np.ndarray) -> np.ndarray:
+def _log_odds(model: Arrays, member: int, table: pd.DataFrame) -> np.ndarray:
     """[rows, questions]: about each of `log_ratios`, then about the low limit."""
-    hidden = inputs @ model["hidden_weights"][member] + model["hidden_biases"][member]
+    names = [key.removeprefix(_INPUT) for key in model if key.startswith(_INPUT)]
+    weights = np.stack([model[_INPUT + name][member] for name in names])
+    hidden = table[names].to_numpy() @ weights + model["hidden_biases"][member]
     return hidden.clip(min=0) @ model["output_weights"][member] + model["output_biases"][member]
 
 
@@ -183,22 +191,21 @@ def fit_distribution(
     names = list(table.columns[: table.columns.get_loc("row")])
     inputs, outcome, centre = (table[key].to_numpy() for key in (names, "outcome", "centre"))
     errors = np.log(outcome / centre)
-    log_ratios = np.quantile(errors, _LEVELS) + 1e-4 * logit(
-        _LEVELS
-    )  # apart, even if all are equal
+    apart = 1e-4 * logit(_LEVELS)  # even if all errors are equal
+    log_ratios = np.quantile(errors, _LEVELS) + apart
     answers = np.hstack(
         [errors[:, None] < log_ratios, outcome[:, None] < _limit(limits) + _AROUND_THE_LIMIT]
     )
     # The rows are by person and time, so a member leaves out people, or one person's days.
     left_out_by = np.arange(len(table)) * _MEMBERS // len(table)
     members = [
-        _fit_member(inputs[left_out_by != at], answers[left_out_by != at], int(rng.integers(2**31)))
-        for at in range(_MEMBERS)
+        _fit_member(inputs[rows], names, answers[rows], int(rng.integers(2**31)))
+        for rows in (left_out_by != at for at in range(_MEMBERS))
     ]
     model = {name: np.stack([member[name] for member in members]) for name in members[0]}
-    model |= {"columns": np.array(names), "log_ratios": log_ratios}
+    model["log_ratios"] = log_ratios
     curves = _curves(
-        np.vstack([_log_odds(model, at, inputs[left_out_by == at]) for at in range(_MEMBERS)])
+        np.vstack([_log_odds(model, at, table[left_out_by == at]) for at in range(_MEMBERS)])
     )
 
     # Split conformal. Lows are too rare among the unseen alone, so all rows say how the ranges
@@ -247,8 +254,7 @@ def describe(
     model: Arrays, forecasts: Forecasts, limits: Preparation, level: float
 ) -> dict[str, np.ndarray]:
     """`lower_mg_dl`, `upper_mg_dl` and `probability_hypo` of each forecast."""
-    inputs = input_table(forecasts, limits)[list(model["columns"])].to_numpy()
-    members = range(len(model["hidden_weights"]))
+    inputs, members = input_table(forecasts, limits), range(len(model["hidden_biases"]))
     curves = _curves(np.mean([_log_odds(model, at, inputs) for at in members], axis=0))
     centre, outcomes, tail = forecasts.centre, forecasts.outcomes, (1 - level) / 2
 
