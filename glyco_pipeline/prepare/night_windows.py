@@ -11,6 +11,8 @@ from glyco_pipeline.prepare.sleep import DAY
 from glyco_pipeline.prepare.windows import is_prediction_slot
 from glyco_pipeline.settings.sections import SLOT_MIN
 
+PLAUSIBLE_MG_DL = (40, 400)  # Geetha and Shieh call any other reading unrealistic
+
 
 @dataclass(frozen=True)
 class NightWindowing:
@@ -22,6 +24,7 @@ class NightWindowing:
     low_slots: int = 1  # consecutive truth slots below the limit that make a low
     # If set, shorter gaps are interpolated whole, and a night with one this long is left out.
     long_gap_slots: int | None = None
+    impute: bool = False  # see `imputed`
 
     @property
     def inputs(self) -> list[str]:
@@ -68,6 +71,21 @@ def _has_long_gap(slots: pd.DataFrame, night: pd.Series, windowing: NightWindowi
     return ((by_night.transform("sum") > 0) | is_cut).to_numpy()
 
 
+def imputed(windows: np.ndarray) -> np.ndarray:
+    """Missing and implausible slots, estimated from the rest of their own window.
+
+    They lie on the line between their neighbours, or at an end repeat the nearest. A window with no
+    plausible reading is clipped instead.
+    """
+    least, most = PLAUSIBLE_MG_DL
+    is_usable, steps = (windows >= least) & (windows <= most), np.arange(windows.shape[1])
+    result = windows.astype(float)
+    for row in np.flatnonzero(~is_usable.all(axis=1)):
+        known = is_usable[row] if is_usable[row].any() else windows[row] > 0
+        result[row] = np.interp(steps, steps[known], windows[row, known]).clip(least, most)
+    return result
+
+
 def _patient_windows(slots: pd.DataFrame, windowing: NightWindowing, is_live: bool) -> pd.DataFrame:
     observed, truth = slots["observed_mg_dl"].to_numpy(), slots["truth_mg_dl"].to_numpy()
     night = windowing.night_of(slots["time"])
@@ -93,7 +111,8 @@ def _patient_windows(slots: pd.DataFrame, windowing: NightWindowing, is_live: bo
     is_low = np.logical_or.accumulate(
         ahead(_in_run(truth < windowing.limit_mg_dl, windowing.low_slots)), 1
     )
-    columns = dict(zip(windowing.inputs, inputs[at].T, strict=True))
+    inputs = imputed(inputs[at]) if windowing.impute else inputs[at]
+    columns = dict(zip(windowing.inputs, inputs.T, strict=True))
     for name, minutes in zip(windowing.labels, windowing.horizons_min, strict=True):
         label = is_low[:, minutes // SLOT_MIN - 1].copy()
         columns[name] = pd.arrays.BooleanArray(label, lacks_truth.copy())

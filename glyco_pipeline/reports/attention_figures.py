@@ -10,6 +10,7 @@ from glyco_pipeline.reports.plotting import (
     BLUE,
     GREY,
     INK,
+    ORANGE,
     RED,
     as_png,
     glucose_ticks,
@@ -38,6 +39,53 @@ def by_horizon(evidence: Evidence, models: list[str], horizons: list[int]) -> Fi
         axis.grid(axis="y", alpha=0.3)
     figure.legend(*axis.get_legend_handles_labels(), loc="outside lower center", ncols=len(models))
     return figure
+
+
+@as_png
+def rates_by_horizon(evidence: Evidence, horizons: list[int]) -> Figure:
+    figure = new_figure(2.8)
+    axis = figure.subplots()
+    scores = [evidence.scores(evidence.study, "hypo", horizon_min=minutes) for minutes in horizons]
+    for metric, shift, colour in (("sensitivity", -0.2, BLUE), ("specificity", 0.2, ORANGE)):
+        values = [at_horizon.value(metric) for at_horizon in scores]
+        axis.bar(np.arange(len(horizons)) + shift, values, 0.4, color=colour, label=metric)
+    axis.set_xticks(range(len(horizons)), map(str, horizons))
+    axis.set(xlabel="Horizon, minutes", ylim=(0, 1))
+    axis.grid(axis="y", alpha=0.3)
+    figure.legend(loc="outside lower center", ncols=2)
+    return figure
+
+
+@as_png
+def night_profile(profile: pd.DataFrame, windowing: NightWindowing, unit: GlucoseUnit) -> Figure:
+    figure = new_figure(3)
+    level, lows = figure.subplots(1, 2, sharex=True)
+    for has_low, rows in profile.groupby("has_low"):
+        colour, label = (RED, "nights with a low") if has_low else (GREY, "nights without")
+        level.plot(rows["minute"], rows["mean_mg_dl"], c=colour, label=label)
+        if has_low:
+            lows.plot(rows["minute"], 100 * rows["share_low"], c=colour)
+    minutes = range(0, windowing.span // pd.Timedelta(minutes=1) + 1, 120)
+    start = pd.Timestamp(f"2000-01-01 {windowing.start}")
+    level.set_xticks(minutes, [f"{start + pd.Timedelta(minutes=at):%H:%M}" for at in minutes])
+    level.set(title="Mean glucose", ylabel=unit.name)
+    lows.set(title="Readings below the limit", ylabel="%", ylim=(0, None))
+    glucose_ticks(level.yaxis, unit)
+    figure.legend(loc="outside lower center", ncols=2)
+    return figure
+
+
+def outcomes_of(rows: pd.DataFrame, windowing: NightWindowing) -> dict[str, pd.DataFrame]:
+    """Complete windows that are not yet low, by what came of the shortest horizon's decision."""
+    rows = rows[rows["is_in_range"] & (rows[windowing.inputs] > 0).all(axis=1)]
+    is_low = rows[windowing.labels[0]].astype(bool)
+    is_on = rows[f"decision_{windowing.horizons_min[0]}_min"].astype(bool)
+    return {
+        "Low foreseen": rows[is_low & is_on],
+        "Low missed": rows[is_low & ~is_on],
+        "False warning": rows[~is_low & is_on],
+        "Rightly quiet": rows[~is_low & ~is_on],
+    }
 
 
 def _shares(rows: pd.DataFrame, minutes: int) -> tuple[np.ndarray, pd.DataFrame]:
@@ -71,18 +119,9 @@ def mean_attention(rows: pd.DataFrame, windowing: NightWindowing) -> Figure:
 def attention_examples(rows: pd.DataFrame, windowing: NightWindowing, unit: GlucoseUnit) -> Figure:
     """Of each outcome, the window with the median probability, so that none is hand-picked."""
     figure, minutes = new_figure(2.8), windowing.horizons_min[0]
-    rows = rows[rows["is_in_range"] & (rows[windowing.inputs] > 0).all(axis=1)]
-    is_low, is_on = (
-        rows[name].astype(bool) for name in (windowing.labels[0], f"decision_{minutes}_min")
-    )
-    outcomes = {
-        "Low foreseen": is_low & is_on,
-        "Low missed": is_low & ~is_on,
-        "False warning": ~is_low & is_on,
-        "Rightly quiet": ~is_low & ~is_on,
-    }
+    outcomes = outcomes_of(rows, windowing)
     for axis, (title, chosen) in zip(figure.subplots(1, 4), outcomes.items(), strict=True):
-        ranked = rows[chosen].sort_values(f"probability_{minutes}_min")
+        ranked = chosen.sort_values(f"probability_{minutes}_min")
         if ranked.empty:
             axis.set(title=f"{title}: none", xticks=[], yticks=[])
             continue

@@ -3,7 +3,7 @@
 import logging
 from collections import defaultdict
 from functools import cached_property
-from typing import Any, ClassVar
+from typing import Any, ClassVar, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -14,13 +14,14 @@ from glyco_pipeline.prepare.night_windows import NightWindowing, night_windows
 from glyco_pipeline.prepare.splits import split_in_time
 from glyco_pipeline.readers.files import POOLED_ID
 from glyco_pipeline.reports import alarm_verdict
-from glyco_pipeline.reports.blocks import Evidence, Page, Scores, Text
+from glyco_pipeline.reports.blocks import Block, Evidence, Page, Scores, Text, number
 from glyco_pipeline.scoring import alarm_scores, window_metrics
 from glyco_pipeline.scoring.baselines import BASELINES, TREND_RULES
 from glyco_pipeline.scoring.by_patient import draw_patients, with_intervals
 from glyco_pipeline.store.warehouse import Cohort
 from glyco_pipeline.tasks.alarm import AlarmTask, rules_first, slots_by_patient
 from glyco_pipeline.tasks.base import Chapter, Tables
+from glyco_pipeline.tasks.night_operating_point import NOTHING, SEEN, UNSEEN
 
 _ALARM_HORIZON_MIN = 30  # the middle of a useful lead
 # The day_night paper's score counts events round the clock, so it has no meaning here.
@@ -55,6 +56,12 @@ def auc_cells(scores: Scores) -> dict[str, str]:
     }
 
 
+def mean_and_sd(values: pd.Series, style: str) -> str:
+    """As both papers print it: mean (SD), of the values that are defined."""
+    spread = f" ({values.std():{style}})" if values.count() > 1 else ""
+    return number(values.mean(), style) + spread
+
+
 def cohorts_differ(theirs: str) -> Text:
     return Text(
         f"The cohorts differ: the paper's figures are from {theirs}. Ours are from the files in "
@@ -63,8 +70,48 @@ def cohorts_differ(theirs: str) -> Text:
     )
 
 
+def _threshold_notes(evidence: Evidence) -> list[Block]:
+    """Which folds met the operating point's conditions, and which had to fall back."""
+    folds = pd.DataFrame(
+        next(model for model in models if "alarm_threshold_from" in model)
+        for models in evidence.models.values()
+        if models
+    )
+    met = sum(folds.get("warns_as_often_as_trend", pd.Series()).eq(True))
+    fallbacks = {
+        ("alarm_threshold_from", SEEN): "no unseen night had a low, so the alarm's threshold was "
+        "chosen on nights that the model had trained on",
+        ("alarm_threshold_from", NOTHING): "no low began in the training nights, so the paper's "
+        "decision is the alarm",
+        ("paper_thresholds_from", SEEN): "the validation nights had no low, so all training nights "
+        "took their place, also for the paper's thresholds",
+    }
+    notes: list[Block] = [
+        Text(
+            "The alarm's threshold warns of the most lows in time while, on nights that the model "
+            "had not trained on, it has no more false alarms than the trend rule and warns at all "
+            f"of as many lows. {met} of {len(folds)} folds found one that does both; the others "
+            "keep to the false alarms. This holds on average, not for each person."
+        )
+    ]
+    for (column, source), what in fallbacks.items():
+        if count := (folds[column] == source).sum():
+            text = f"In {count} of {len(folds)} folds {what}. Held-out patients played no part."
+            notes.append(Text(text, is_prominent=True))
+    return notes
+
+
+class Split(NamedTuple):
+    """Labelled windows to fit on, and to validate on."""
+
+    earlier: pd.DataFrame
+    later: pd.DataFrame
+    source: str  # of `later`, which is all windows if the last nights have no low
+
+
 class NightAlarmTask(AlarmTask):
     kind = "night_alarm"
+    alarm_rests_on: ClassVar[str]  # in words, the study's own inputs of the alarm
     question_settings: ClassVar[tuple[str, ...]] = (
         *("night_start", "night_end", "horizons_min", "low_slots", "long_gap_slots"),
     )
@@ -74,15 +121,20 @@ class NightAlarmTask(AlarmTask):
         return self.settings.windowing(self.preparation)
 
     @property
+    def paper_alarm(self) -> str:
+        """In the metrics: the study's own model, sounding by the paper's threshold."""
+        return f"{self.name}:paper_threshold"
+
+    @property
     def alarm_min(self) -> int:
         return min(self.windowing.horizons_min, key=lambda at: abs(at - _ALARM_HORIZON_MIN))
 
     def samples(self, cohort: Cohort) -> pd.DataFrame:
         return night_windows(cohort.table("slots"), self.windowing, cohort.is_live)
 
-    def split(self, cohort: Cohort) -> tuple[pd.DataFrame, pd.DataFrame] | None:
-        """Labelled windows to fit on and to validate on; None if there is nothing to learn from."""
-        windows, labels = self.samples(cohort).dropna(), self.windowing.labels
+    def split(self, windows: pd.DataFrame) -> Split | None:
+        """None if there is nothing to learn from."""
+        windows, labels = windows.dropna(), self.windowing.labels
         masks = split_in_time(windows, self.settings.validation_fraction, self.windowing.embargo)
         earlier, later = (windows[mask] for mask in masks)
         if (earlier[labels].nunique() < 2).any():
@@ -92,8 +144,8 @@ class NightAlarmTask(AlarmTask):
             log.warning(
                 "  the validation nights have no low, so thresholds use all training nights"
             )
-            later = windows
-        return earlier, later
+            return Split(earlier, windows, SEEN)
+        return Split(earlier, later, UNSEEN)
 
     def threshold(self, validation: pd.DataFrame, label: str, chances: np.ndarray) -> float:
         """Both papers' rule."""
@@ -128,7 +180,12 @@ class NightAlarmTask(AlarmTask):
         }
 
     def sounding(self, predictions: pd.DataFrame) -> pd.DataFrame:
-        return window_metrics.for_horizon(predictions, self.alarm_min)
+        """A row with a `threshold` has the alarm's own decision; any other sounds by a horizon."""
+        rows = window_metrics.for_horizon(predictions, self.alarm_min)
+        if "threshold" not in rows:
+            return rows
+        own = predictions["decision"]
+        return rows.assign(decision=own.where(rows["threshold"].notna(), rows["decision"]))
 
     def auc_resamples(self, labelled: pd.DataFrame, patients: list[str]) -> pd.DataFrame:
         drawn = draw_patients(len(patients), self.scoring, self.seed)
@@ -150,7 +207,9 @@ class NightAlarmTask(AlarmTask):
         windows = self.samples(cohort)[["patient_id", "time", "is_in_range", *labels]]
         tables: dict[str, list[pd.DataFrame]] = defaultdict(list)
         rule_counts: dict[str, pd.DataFrame] = {}
-        grouped = predictions.groupby(["model", "trained_on"])
+        own = predictions[predictions["model"] == self.name]
+        as_published = own.assign(model=self.paper_alarm, threshold=np.nan)
+        grouped = pd.concat([predictions, as_published]).groupby(["model", "trained_on"])
         for model, trained_on in sorted(grouped.groups, key=rules_first):
             series = grouped.get_group((model, trained_on)).merge(
                 windows, on=["patient_id", "time"]
@@ -167,6 +226,8 @@ class NightAlarmTask(AlarmTask):
             tables["metrics"].append(rows.assign(horizon_min=self.alarm_min, **key))
             if model in TREND_RULES:
                 rule_counts[model] = counts
+            if model == self.paper_alarm:  # its windows' scores are the study's own
+                continue
 
             for minutes, label in zip(self.windowing.horizons_min, labels, strict=True):
                 labelled = window_metrics.at_horizon(series, minutes, label)
@@ -181,7 +242,10 @@ class NightAlarmTask(AlarmTask):
         return alarm_scores.gather(tables)
 
     def _ranking_verdict(self, evidence: Evidence, rivals: tuple[str, ...]) -> str:
-        horizons, sentences = self.windowing.horizons_min, ["Ranking of night windows by risk."]
+        horizons, sentences = (
+            self.windowing.horizons_min,
+            ["Ranking of night windows by the paper's model."],
+        )
         for minutes in sorted({horizons[0], horizons[-1]}):
             model = evidence.scores(self.name, "hypo", horizon_min=minutes)
             others = {name: evidence.scores(name, "hypo", horizon_min=minutes) for name in rivals}
@@ -195,12 +259,14 @@ class NightAlarmTask(AlarmTask):
 
     def _opening(self, evidence: Evidence, chapter: Chapter) -> Page:
         alarm = Text(
-            f"The alarm is the {self.alarm_min}-minute decision, and runs at night only, so a day "
-            "of false alarms is 24 hours of night. Its threshold gives the most sensitivity plus "
-            "specificity on the training patients' later nights. That suits the paper's tables; "
-            "because lows are rare, it also makes many false alarms."
+            "The alarm is ours, not the paper's: a logistic regression on "
+            f"{self.alarm_rests_on}, the reading and its last changes, trained to sound just "
+            "before a low begins. It runs at night only, so a day of false alarms is 24 hours of "
+            f"night. {self.paper_alarm} is the paper's model, sounding by its {self.alarm_min}-"
+            "minute decision at the most sensitivity plus specificity. Every score per window on "
+            "this page is that model's."
         )
-        table, *notes = alarm_verdict.verdict_blocks(evidence, chapter.rivals)
+        table, *notes = alarm_verdict.verdict_blocks(evidence, (self.paper_alarm, *chapter.rivals))
         first, *later = self.windowing.horizons_min
         spans = f"{first} to {later[-1]}" if later else first
         ranking = self._ranking_verdict(evidence, chapter.rivals + BASELINES)
@@ -208,5 +274,5 @@ class NightAlarmTask(AlarmTask):
             chapter.title,
             f"Will there be a night low within {spans} minutes?",
             [*alarm_verdict.verdict(evidence), ranking],
-            {"Verdict": [table, alarm, *notes]},
+            {"Verdict": [table, alarm, *_threshold_notes(evidence), *notes]},
         )
