@@ -35,6 +35,30 @@ def test_night_features_has_every_arm_on_the_same_slots(finished_nights):
     auc = metrics[metrics["metric"].isin(["roc_auc", "roc_auc_in_range"])]
     assert len(auc.dropna()) == len(sizes) * 2 * 2
     assert all(text in page for text in ("Table 3", "Table 4", "ungrouped", "SIMULATED DATA"))
+    assert "ANOVA" in page
+    # Here a fold is a patient, whose own AUC is in metrics.csv.
+    rows = pd.read_csv(finished_nights.home / "reports/night_features/metrics.csv").query(
+        "model == 'night_features' and metric == 'roc_auc' and horizon_min == 30"
+    )
+    aucs = rows.loc[rows["patient_id"] != "all", "value"]
+    assert f"{aucs.mean():.3f} ({aucs.std():.3f})" in page
+
+
+@pytest.mark.parametrize("study", STUDIES)
+def test_the_alarm_is_the_decision_and_is_scored_beside_the_papers(finished_nights, study):
+    predictions, metrics, page = results(finished_nights, study)
+    own = predictions[predictions["model"] == study]
+    assert own["decision"].equals((own["score"] > own["threshold"]) | (own["score"] == 1))
+    false = metrics.query("metric == 'false_alarms'").set_index("model")["value"]
+    assert false[study] < false[f"{study}:paper_threshold"]
+    assert "The alarm is ours" in page
+
+
+def test_the_overview_judges_the_same_alarm(finished_nights):
+    metrics = results(finished_nights, STUDIES[0])[1].query("metric == 'false_alarms_per_day'")
+    rate = metrics.set_index("model").loc[STUDIES[0], "value"]
+    page = (finished_nights.home / "reports/overview/index.html").read_text()
+    assert f"{rate:.2f} (" in re.search(r">night_features</t[dh]>.*?</tr>", page, re.DOTALL)[0]
 
 
 def test_night_attention_outputs(finished_nights):
@@ -51,6 +75,7 @@ def test_night_attention_outputs(finished_nights):
     tuned = predictions[predictions["model"] == "night_attention:fine_tuned"]
     assert tuned["time"].min() > own["time"].quantile(0.4)
     assert all(text in page for text in ("GVI", "MAGE", "Episode accuracy", "not a medical device"))
+    assert all(text in page for text in ("partial autocorrelation", "MAPE", "no CGM input"))
 
 
 @pytest.mark.slow
