@@ -5,10 +5,14 @@ import pandas as pd
 from pydantic import Field
 
 from glyco_pipeline.prepare.night_windows import NightWindowing
-from glyco_pipeline.scoring import night_statistics
 from glyco_pipeline.scoring.alarm_scores import gather
 from glyco_pipeline.scoring.by_patient import pooled_rows
-from glyco_pipeline.scoring.night_statistics import compare_nights, describe_nights
+from glyco_pipeline.scoring.night_statistics import (
+    compare_nights,
+    describe_nights,
+    forecast_errors,
+    night_profile,
+)
 from glyco_pipeline.scoring.window_metrics import at_horizon, window_metrics
 from glyco_pipeline.settings.sections import (
     Clock,
@@ -117,8 +121,6 @@ class NightsWithFineTuning(NightAlarmTask):
         return tables | {
             "nights": nights,
             "night_tests": compare_nights(nights),
-            "night_profile": night_statistics.night_profile(slots, nights, self.windowing),
-            "forecast_errors": night_statistics.forecast_errors(
-                forecasts, slots, self.forecast_min
-            ),
+            "night_profile": night_profile(slots, nights, self.windowing),
+            "forecast_errors": forecast_errors(forecasts, slots, self.forecast_min),
         }

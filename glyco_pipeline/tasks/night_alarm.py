@@ -77,7 +77,8 @@ def _threshold_notes(evidence: Evidence) -> list[Block]:
         for models in evidence.models.values()
         if models
     )
-    met = sum(folds.get("warns_as_often_as_trend", pd.Series()).eq(True))
+    found = folds.reindex(columns=["warns_as_often_as_trend", "alarm_episodes"]).fillna(0)
+    met, lows = int(found["warns_as_often_as_trend"].sum()), found["alarm_episodes"].median()
     fallbacks = {
         ("alarm_threshold_from", SEEN): "no unseen night had a low, so the alarm's threshold was "
         "chosen on nights that the model had trained on",
@@ -91,7 +92,8 @@ def _threshold_notes(evidence: Evidence) -> list[Block]:
             "The alarm's threshold warns of the most lows in time while, on nights that the model "
             "had not trained on, it has no more false alarms than the trend rule and warns at all "
             f"of as many lows. {met} of {len(folds)} folds found one that does both; the others "
-            "keep to the false alarms. This holds on average, not for each person."
+            f"keep to the false alarms. Lows behind the median fold's choice: {lows:g}. The fewer "
+            "they are, the less it holds for new people."
         )
     ]
     for (column, source), what in fallbacks.items():
@@ -242,10 +244,8 @@ class NightAlarmTask(AlarmTask):
         return alarm_scores.gather(tables)
 
     def _ranking_verdict(self, evidence: Evidence, rivals: tuple[str, ...]) -> str:
-        horizons, sentences = (
-            self.windowing.horizons_min,
-            ["Ranking of night windows by the paper's model."],
-        )
+        horizons = self.windowing.horizons_min
+        sentences = ["Ranking of night windows by the paper's model."]
         for minutes in sorted({horizons[0], horizons[-1]}):
             model = evidence.scores(self.name, "hypo", horizon_min=minutes)
             others = {name: evidence.scores(name, "hypo", horizon_min=minutes) for name in rivals}

@@ -16,7 +16,7 @@ from glyco_pipeline.models.autoregression import without_gaps
 from glyco_pipeline.models.estimators import fit_logistic, predict_logistic
 from glyco_pipeline.scoring import operating_point
 from glyco_pipeline.scoring.baselines import RULES, rule_counts
-from glyco_pipeline.scoring.timeline import Timeline, timeline_of
+from glyco_pipeline.scoring.timeline import AT_ALL, FALSE, IN_TIME, Timeline, timeline_of
 from glyco_pipeline.store.model_files import Arrays, Part
 from glyco_pipeline.store.warehouse import Cohort
 from glyco_pipeline.tasks.alarm import AlarmTask, slots_by_patient
@@ -105,12 +105,19 @@ def _operating_point(
     lines = [patient.timeline(task, scores) for patient in patients]
     if not (episodes := sum(len(line.starts) for line in lines)):
         return None
-    trend = sum(
+    by_patient = [
         rule_counts(patient.slots, line, "hypo", task.preparation, [RULES["trend"]])[0]
         for patient, line in zip(patients, lines, strict=True)
-    )
+    ]
+    trend = np.sum(by_patient, axis=0)
     thresholds, counts = operating_point.sweep(lines, [one.on_grid(scores) for one in patients])
-    position, warns_as_often = operating_point.choose(counts, np.asarray(trend))
+    position, warns_as_often = operating_point.choose(counts, trend)
+    if position is not None:
+        # Night lows are so few that many thresholds tie, and the quietest of them is fitted to just
+        # those lows. So take the most sensitive that keeps to the rule's false alarms.
+        warned = counts[:, [IN_TIME, AT_ALL]]
+        ties = (warned == warned[position]).all(axis=1) & (counts[:, FALSE] <= trend[FALSE])
+        position = int(np.flatnonzero(ties)[-1])
     return {
         "alarm_threshold": None if position is None else float(thresholds[position]),
         "alarm_episodes": episodes,
