@@ -113,11 +113,11 @@ def _operating_point(
     thresholds, counts = operating_point.sweep(lines, [one.on_grid(scores) for one in patients])
     position, warns_as_often = operating_point.choose(counts, trend)
     if position is not None:
-        # Night lows are so few that many thresholds tie, and the quietest of them is fitted to just
-        # those lows. So take the most sensitive that keeps to the rule's false alarms.
+        # Night lows are so few that many thresholds tie. The quietest of them only just catches
+        # these lows, and the noisiest only just keeps to the rule, so take the middle one.
         warned = counts[:, [IN_TIME, AT_ALL]]
-        ties = (warned == warned[position]).all(axis=1) & (counts[:, FALSE] <= trend[FALSE])
-        position = int(np.flatnonzero(ties)[-1])
+        is_tied = (warned == warned[position]).all(axis=1) & (counts[:, FALSE] <= trend[FALSE])
+        position = int(np.flatnonzero(is_tied)[is_tied.sum() // 2])
     return {
         "alarm_threshold": None if position is None else float(thresholds[position]),
         "alarm_episodes": episodes,
