@@ -162,7 +162,7 @@ def how_to_read(rules: Scoring) -> Text:
     return Text(
         "Within a table, all are judged on the same slots, so figures can differ from a study's "
         f"own report. In time is at least {rules.min_lead_slots * SLOT_MIN} minutes ahead. Each "
-        "alarm runs at its own threshold, and the papers' were not chosen for this score. One is "
+        "alarm runs at its own threshold, and day_night's was not chosen for this score. One is "
         "better only if it is clearly ahead on a count and clearly behind on none. In brackets, "
         "95% bootstrap intervals over patients."
     )

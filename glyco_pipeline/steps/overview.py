@@ -13,7 +13,6 @@ from glyco_pipeline.reports.page import simulation_notices, write_html
 from glyco_pipeline.reports.units import GlucoseUnit
 from glyco_pipeline.scoring.baselines import TREND_RULES
 from glyco_pipeline.scoring.event_metrics import NOUNS
-from glyco_pipeline.scoring.window_metrics import for_horizon
 from glyco_pipeline.settings.project import Project
 from glyco_pipeline.steps.front_page import is_of_present_data, stored_reports
 from glyco_pipeline.steps.warehouse import included_patients, open_cohort, warehouse_step
@@ -55,7 +54,7 @@ def _decisions(
         rows = rows[rows["model"] == name]
         if (is_main := rows["trained_on"] == "all").any():
             rows = rows[is_main]
-        entrants[name] = for_horizon(rows, reports[name].details["alarm_min"])[_DECISION]
+        entrants[name] = rows[_DECISION]
     for rule in TREND_RULES if frames else ():
         ruled = pd.concat(rows.loc[rows["model"] == rule, _DECISION] for rows in frames.values())
         entrants[rule] = ruled.drop_duplicates(["time", "event"])

@@ -99,7 +99,7 @@ def test_an_export_holds_what_its_intervals_and_chances_are_made_from(finished, 
 
 def test_bedtime_has_three_splits_that_keep_their_nights_apart(finished):
     predictions, metrics, page = results(finished, "bedtime")
-    arms = ["", ":cgm", ":cgm+rai", ":cgm+rai+ra", ":delivered_basal", "_glucose"]
+    arms = ["", ":thesis", ":cgm", ":cgm+rai", ":cgm+rai+ra", ":delivered_basal", "_glucose"]
     assert set(predictions["model"]) == {
         model + ending
         for model in ["logistic", *(f"bedtime{arm}" for arm in arms)]
@@ -113,16 +113,19 @@ def test_bedtime_has_three_splits_that_keep_their_nights_apart(finished):
         path.parent.parent.name: list(read_stamp(path.parent).sources)
         for path in finished.home.glob("studies/bedtime/fast/*/models/shared.json")
     }
-    assert trained == {"sim-01": ["sim-02"], "sim-02": ["sim-01"], "all": ["sim-01", "sim-02"]}
+    people = ["sim-01", "sim-02", "sim-04"]
+    assert trained == {fold: [p for p in people if p != fold] for fold in [*people, "all"]}
 
-    nights = pd.read_parquet(finished.home / "studies/bedtime/metrics/nights.parquet").dropna()
-    (earlier,) = read_stamp(finished.home / "studies/bedtime/fast/all/models").details["models"]
-    assert earlier["nights"] == len(nights.query("patient_id != 'sim-03' and time < '2025-03-13'"))
+    nights = pd.read_parquet(finished.home / "studies/bedtime/metrics/nights.parquet")
+    nights = nights.dropna(subset="has_low")
+    *_, earlier = read_stamp(finished.home / "studies/bedtime/fast/all/models").details["models"]
+    assert earlier["nights"] == len(nights.query("patient_id < 'sim-03' and time < '2025-03-13'"))
     rows = by_model["bedtime"].merge(nights)
     value = metrics.query("model == 'bedtime' and patient_id == 'all'").set_index("metric")["value"]
     assert value["roc_auc"] == pytest.approx(roc_auc_score(rows["has_low"], rows["probability"]))
     assert value["f1"] == pytest.approx(f1_score(rows["has_low"], rows["decision"]))
-    np.testing.assert_allclose(rows.filter(like="attention_rai_").sum(axis=1), 1, atol=1e-5)
+    attention = by_model["bedtime:thesis"].filter(like="attention_rai_")
+    np.testing.assert_allclose(attention.sum(axis=1), 1, atol=1e-5)
     assert all(text in page for text in ("Second cohort", "Thesis: cgm+rai", "SIMULATED DATA"))
 
 
