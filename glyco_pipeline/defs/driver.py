@@ -221,15 +221,15 @@ class Driver:
     def _train_folds(self, study: Study, folds: Sequence[Fold]) -> None:
         project, name, after = self.project, study.name, self._position(study.name, "folds")
         known: study_data.Versions = {}
-        untrained = [
-            fold
+        untrained = {
+            fold.name
             for fold in folds
             if not fold_steps.model_step(project, study, fold, known).current()
-        ]
+        }
         pending = [
             fold.name
             for fold in folds
-            if fold in untrained
+            if fold.name in untrained
             or not self._is_done(
                 fold_steps.predictions_step(project, study, fold, known),
                 *(name, "predictions"),

@@ -33,6 +33,8 @@ Results = Iterator[dg.MaterializeResult | dg.AssetCheckResult]
 
 
 def _fold(context: Context, project: Project, study: Study) -> Fold:
+    if own := fold_steps.personal_fold(project, study, context.partition_key):
+        return own
     folds = {fold.name: fold for fold in fold_steps.current_folds(project, study)}
     return folds[name_of(context.partition_key, folds)]
 

@@ -9,6 +9,8 @@ from glyco_pipeline.prepare.splits import Fold
 from glyco_pipeline.settings.project import Project
 from glyco_pipeline.steps.clinical import clinical_step
 from glyco_pipeline.steps.leak_check import check_for_leaks
+from glyco_pipeline.steps.manifest import patient_files
+from glyco_pipeline.steps.patients import patient_stamps
 from glyco_pipeline.steps.study_data import (
     Versions,
     data_sources,
@@ -21,8 +23,9 @@ from glyco_pipeline.steps.study_data import (
     training_sample,
 )
 from glyco_pipeline.steps.warehouse import warehouse_step
-from glyco_pipeline.store.artifacts import Sources, Stamp, Step
+from glyco_pipeline.store.artifacts import Sources, Stamp, Step, read_stamp
 from glyco_pipeline.store.atomic import write_json
+from glyco_pipeline.store.home import partition_key
 from glyco_pipeline.studies import base
 from glyco_pipeline.studies.base import Study
 from glyco_pipeline.tasks.base import Purpose
@@ -65,6 +68,25 @@ def folds_step(project: Project, study: Study) -> Step:
 
 def current_folds(project: Project, study: Study) -> list[Fold]:
     return [Fold(**fold) for fold in folds_step(project, study).require().details["folds"]]
+
+
+def personal_fold(project: Project, study: Study, key: str) -> Fold | None:
+    """The fold of one patient's own days, if the warehouse holds them as they are now.
+
+    It depends on nobody else. To look at everybody for each such fold would take quadratic time.
+    """
+    planned = read_stamp(project.home.study(study.name) / "folds")
+    warehouse, files = read_stamp(project.home.warehouse), patient_files(project.home)
+    if planned is None or warehouse is None:
+        return None
+    for fold in planned.details["folds"]:
+        name = fold["name"]
+        is_personal = fold["training"] == fold["held_out"] == [name]
+        if is_personal and partition_key(name) == key and name in files:
+            versions = [stamp and stamp.version for stamp in patient_stamps(project, name)]
+            is_current = warehouse.details.get("versions", {}).get(name) == versions
+            return Fold(**fold) if is_current else None
+    return None
 
 
 def find_fold(folds: list[Fold], name: str) -> Fold:

@@ -44,9 +44,7 @@ def comparable_reports(project: Project) -> dict[str, Stamp]:
     }
 
 
-def _decisions(
-    stored: dict[str, Predictions], reports: dict[str, Stamp], patient: str
-) -> dict[str, pd.DataFrame]:
+def _decisions(stored: dict[str, Predictions], patient: str) -> dict[str, pd.DataFrame]:
     """One patient's, of each alarm that has any, and then of the rules."""
     frames = {name: rows for name in stored if len(rows := stored[name].of(patient))}
     entrants = {}
@@ -74,7 +72,7 @@ def _contests(
     for stored, nouns in ((all_day, NOUNS), (nights and all_day | nights, {"hypo": "night lows"})):
         contests = {event: overview.AlarmContest(event, rules) for event in nouns}
         for name, patient in cohort.one_by_one() if stored else ():
-            decisions = _decisions(stored, reports, name)
+            decisions = _decisions(stored, name)
             for contest in contests.values():
                 contest.add(patient, decisions)
         yield from (c.result(nouns[event], seed) for event, c in contests.items() if c.entrants)

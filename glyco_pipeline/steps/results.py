@@ -143,7 +143,7 @@ def write_report(
     page = task.page(evidence, chapter)
     evidence = replace(evidence, notices=[f"This model {caveat}."] if caveat else [])
     write_csv(draft / "metrics.csv", evidence.tables["metrics"])
-    described = {"task": task.kind, "alarm_min": getattr(task, "alarm_min", None), "caveat": caveat}
+    described = {"task": task.kind, "caveat": caveat}
     return write_page(draft, page, evidence) | described
 
 
