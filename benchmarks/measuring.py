@@ -12,11 +12,11 @@ import click
 
 
 def _memory_gb(process: int) -> float:
-    """Of it and its descendants, with shared pages counted once. Linux only."""
+    """Of it and its descendants. Shared pages count for each, so this errs high. Linux only."""
     total = 0.0
-    with suppress(OSError, IndexError):
-        summary = Path(f"/proc/{process}/smaps_rollup").read_text()
-        total = int(summary.partition("\nPss:")[2].split()[0]) * 1024 / 1e9
+    with suppress(OSError):
+        pages = int(Path(f"/proc/{process}/statm").read_text().split()[1])
+        total = pages * os.sysconf("SC_PAGE_SIZE") / 1e9
         for children in Path(f"/proc/{process}/task").glob("*/children"):
             total += sum(_memory_gb(int(child)) for child in children.read_text().split())
     return total
