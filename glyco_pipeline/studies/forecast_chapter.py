@@ -96,15 +96,15 @@ def _tables_1_to_4(settings: scale_windows.Settings, horizons: list[int]) -> Tab
     }
     coefficients = "glucose and time / 100, basal / 12, bolus / 1, meal / 10"
     scaling = {"coefficients": coefficients, "change": "levels, changes, and the clock as a circle"}
-    pooled = ", with doses summed over 1, 2 and 3 slots" * settings.pools_doses
     units = (f"{scale_windows.window_lengths(at, settings)[0]} at {at} min" for at in horizons)
     items = [
         (1, "Scaling", scaling[settings.scaling], coefficients),
         *(
-            (2, f"Steps of glucose; basal; boluses; meals, {at} min", lags(at) + pooled, theirs)
+            (2, f"Steps at {at} min", lags(at), theirs)
             for at in horizons
             for theirs in [paper_lags.get(at, number(np.nan))]
         ),
+        (2, "Slots in a step of doses", "1, 2, 3" if settings.pools_doses else 1, 1),
         (3, "Units of a window's LSTM", listed(units), "7 at 30 min, 9 at 60 min"),
         (3, "Units of the fusion LSTM", settings.fusion_units, 256),
         (3, "Dense units", listed([*settings.dense_units, 1]), "256, 64, 1"),
@@ -117,7 +117,8 @@ def _tables_1_to_4(settings: scale_windows.Settings, horizons: list[int]) -> Tab
     ]
     columns = ("Table", "Item", "This run", "The paper")
     rows = [dict(zip(columns, map(str, item), strict=True)) for item in items]
-    return Table("The paper's Tables 1 to 4.", rows, len(columns), key="tables_1_to_4")
+    caption = "The paper's Tables 1 to 4. Steps are of glucose; basal; boluses; meals."
+    return Table(caption, rows, len(columns), key="tables_1_to_4")
 
 
 def _gap(evidence: Evidence, forecasts: pd.DataFrame, long_gap: int) -> Block:
