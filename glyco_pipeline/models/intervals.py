@@ -24,7 +24,7 @@ IN_A_GAP = len(RANGES_MG_DL) + 1  # the range of a slot that has no reading
 _LEVELS = expit(np.linspace(-5, 5, 13))  # the quantiles of the errors that are asked about
 # Questions about these distances from the low limit are only trained on, so that lows weigh more.
 _AROUND_THE_LIMIT = np.array([-10, 0, 10, 20])
-MEMBERS, _UNITS, _EPOCHS, _PENALTY = 4, 48, 6, 0.3
+_MEMBERS, _UNITS, _EPOCHS, _PENALTY = 4, 48, 6, 0.3
 _INPUT = "from."  # begins the name of an input's weights, so that a stored model finds its own
 _MOST_ROWS = 120_000
 _PRIOR_ROWS = 3000  # a range with this many is calibrated half by its own rows, and half by all
@@ -185,7 +185,7 @@ def fit_distribution(
     """`is_unseen` marks each person's forecasts that the point model was not fitted to."""
     rng, frames = np.random.default_rng(seed), []
     for forecasts, flags in zip(people, is_unseen, strict=True):
-        examples = _examples(forecasts, limits, max(_MOST_ROWS // len(people), MEMBERS), rng)
+        examples = _examples(forecasts, limits, max(_MOST_ROWS // len(people), _MEMBERS), rng)
         frames.append(examples.assign(is_unseen=flags[examples["row"]]))
     table = pd.concat(frames)
     names = list(table.columns[: table.columns.get_loc("row")])
@@ -197,15 +197,15 @@ def fit_distribution(
         [errors[:, None] < log_ratios, outcome[:, None] < _limit(limits) + _AROUND_THE_LIMIT]
     )
     # The rows are by person and time, so a member leaves out people, or one person's days.
-    left_out_by = np.arange(len(table)) * MEMBERS // len(table)
+    left_out_by = np.arange(len(table)) * _MEMBERS // len(table)
     members = [
         _fit_member(inputs[rows], names, answers[rows], int(rng.integers(2**31)))
-        for rows in (left_out_by != at for at in range(MEMBERS))
+        for rows in (left_out_by != at for at in range(_MEMBERS))
     ]
     model = {name: np.stack([member[name] for member in members]) for name in members[0]}
     model["log_ratios"] = log_ratios
     curves = _curves(
-        np.vstack([_log_odds(model, at, table[left_out_by == at]) for at in range(MEMBERS)])
+        np.vstack([_log_odds(model, at, table[left_out_by == at]) for at in range(_MEMBERS)])
     )
 
     # Split conformal. Lows are too rare among the unseen alone, so all rows say how the ranges

@@ -80,7 +80,7 @@ _COLUMNS: dict[str, tuple[Callable[[pd.Series], pd.Series], str]] = {
     "time": (_times, "a time such as 2024-03-01 08:05"),
     "event": (lambda text: text.str.lower().map(_EVENTS), "hypo or hyper"),
     "decision": (lambda text: text.str.lower().map(_DECISIONS), "true or false"),
-    **dict.fromkeys(("probability", "probability_hypo"), (_numbers(0, 1), "a number from 0 to 1")),
+    "probability": (_numbers(0, 1), "a number from 0 to 1"),
     "score": (_numbers(-1e30, 1e30), "a number"),
     "horizon_min": (_horizons, "a multiple of 5, up to 480"),
     **dict.fromkeys(("forecast_mg_dl", "lower_mg_dl", "upper_mg_dl"), _GLUCOSE),
@@ -99,7 +99,7 @@ def read_predictions(path: Path, name: str) -> pd.DataFrame:
     is_forecast = "forecast_mg_dl" in table
     kind = "horizon_min" if is_forecast else "event"
     asked = ("forecast_mg_dl",) if is_forecast else ("decision", "probability")
-    optional = ("lower_mg_dl", "upper_mg_dl", "probability_hypo") if is_forecast else ("score",)
+    optional = ("lower_mg_dl", "upper_mg_dl") if is_forecast else ("score",)
     is_blank = table.apply(lambda column: column.str.lower().isin(_BLANK))
     values = [column for column in asked if column in table and not is_blank[column].all()]
     if not values or not {"patient_id", "time", kind} <= set(table):

@@ -16,11 +16,9 @@ import pandas as pd
 from scipy.special import logit
 
 from glyco_pipeline.errors import InputError
-from glyco_pipeline.models import intervals
 from glyco_pipeline.models.backend import keras
 from glyco_pipeline.models.estimators import fit_logistic, predict_logistic
 from glyco_pipeline.models.export import PortableNetwork
-from glyco_pipeline.prepare.grid import SLOT
 from glyco_pipeline.prepare.splits import sample_patients
 from glyco_pipeline.prepare.windows import is_beyond, is_prediction_slot
 from glyco_pipeline.scoring import operating_point
@@ -35,6 +33,8 @@ from glyco_pipeline.tasks.base import Model
 from glyco_pipeline.tasks.forecast import reading_ahead
 from glyco_pipeline.threads import in_threads
 
+_RANGES_MG_DL = (70, 90, 120, 150, 180, 250)  # of current glucose; each has intervals of its own
+_LEAST_ERRORS_IN_A_RANGE = 200
 _QUANTILES = np.linspace(0, 1, 401)
 # One patient's slots, and [slots, outputs] from members that had not seen them.
 Unseen = list[tuple[pd.DataFrame, np.ndarray]]
@@ -394,10 +394,8 @@ class ScoredAlarm(CrossFitted):
         return numbers, ("scored_alarm", "alarm_rules")
 
 
-def _forecasts(slots: pd.DataFrame, mg_dl: np.ndarray, minutes: int) -> intervals.Forecasts:
-    """From one patient's prediction slots."""
-    readings = slots.set_index("time")["observed_mg_dl"].asfreq(SLOT)
-    return intervals.Forecasts(readings, readings.index.get_indexer(slots["time"]), mg_dl, minutes)
+def _range_of(slots: pd.DataFrame) -> np.ndarray:
+    return np.searchsorted(_RANGES_MG_DL, slots["observed_mg_dl"], side="right")
 
 
 class ScoredForecast(CrossFitted):
@@ -414,73 +412,53 @@ class ScoredForecast(CrossFitted):
         )
 
     def tune(self, unseen: Unseen) -> list[dict[str, Any]]:
-        scored = [
-            (slots[at], mg_dl[at]) for slots, mg_dl in unseen for at in [is_prediction_slot(slots)]
-        ]
+        ranges = np.hstack([_range_of(slots) for slots, _ in unseen])
+        by_horizon = np.vstack([self._targets(slots) - outputs for slots, outputs in unseen]).T
         summaries = []
-        for column, minutes in enumerate(self.settings.horizons_min):
-            people = [_forecasts(slots, mg_dl[:, column], minutes) for slots, mg_dl in scored]
-            errors = np.hstack([person.outcomes - person.mg_dl for person in people])
-            if np.isfinite(errors).sum() < 2 * intervals.MEMBERS:
-                raise InputError(f"too few readings lie {minutes} minutes after another")
-            arrays = intervals.fit_distribution(
-                people,
-                [np.ones(len(person.at), bool) for person in people],
-                *(self.task.preparation, self.settings.interval_level, self.task.seed),
-            )
+        for minutes, errors in zip(self.settings.horizons_min, by_horizon, strict=True):
+            if not (is_known := ~np.isnan(errors)).any():
+                raise InputError(f"no reading lies {minutes} minutes after another")
+            by_range = [errors[is_known & (ranges == at)] for at in range(len(_RANGES_MG_DL) + 1)]
+            quantiles = [
+                np.quantile(
+                    some if len(some) >= _LEAST_ERRORS_IN_A_RANGE else errors[is_known], _QUANTILES
+                )
+                for some in by_range
+            ]
             summaries.append(
                 {"horizon_min": minutes, "unseen_rmse": float(np.nanmean(errors**2) ** 0.5)}
             )
-            self.parts[f"{minutes}_min"] = Part(summaries[-1], arrays)
+            self.parts[f"{minutes}_min"] = Part(
+                summaries[-1], {"error_quantiles": np.array(quantiles)}
+            )
         return summaries
 
-    def _spread(self, forecasts: intervals.Forecasts) -> dict[str, np.ndarray]:
-        arrays = self.parts[f"{forecasts.horizon_min}_min"].arrays
-        limits, level, forecast = (
-            self.task.preparation,
-            self.settings.interval_level,
-            forecasts.mg_dl,
-        )
-        if "error_quantiles" not in arrays:
-            return intervals.describe(arrays, forecasts, limits, level)
-        # Training revision 1 kept the errors' quantiles in each range of current glucose.
-        (lower, upper, chance), tail = np.zeros((3, len(forecast))), (1 - level) / 2
-        for at, errors in enumerate(arrays["error_quantiles"]):
-            rows = forecasts.ranges == at
-            lower[rows], upper[rows] = np.interp([tail, 1 - tail], _QUANTILES, errors)
-            chance[rows] = np.interp(limits.hypo_mg_dl - 0.5 - forecast[rows], errors, _QUANTILES)
-        return {
-            "lower_mg_dl": forecast + lower.clip(max=0),
-            "upper_mg_dl": forecast + upper.clip(min=0),
-            "probability_hypo": chance,
-        }
-
     def rows(self, slots: pd.DataFrame, outputs: np.ndarray) -> pd.DataFrame:
-        frames = []
+        ranges, tail, frames = _range_of(slots), (1 - self.settings.interval_level) / 2, []
         for minutes, forecast in zip(self.settings.horizons_min, outputs.T, strict=True):
-            for at in slots.groupby("patient_id").indices.values():
-                own = slots.iloc[at]
-                frames.append(
-                    own[["patient_id", "time"]].assign(
-                        model=self.task.name,
-                        horizon_min=minutes,
-                        forecast_mg_dl=forecast[at],
-                        **self._spread(_forecasts(own, forecast[at], minutes)),
-                    )
+            lower, upper, chance = np.zeros((3, len(slots)))
+            for at, errors in enumerate(self.parts[f"{minutes}_min"].arrays["error_quantiles"]):
+                rows = ranges == at
+                lower[rows], upper[rows] = np.interp([tail, 1 - tail], _QUANTILES, errors)
+                # Readings are whole numbers, so "under the limit" begins half a unit below it.
+                room = self.task.preparation.hypo_mg_dl - 0.5 - forecast[rows]
+                chance[rows] = np.interp(room, errors, _QUANTILES)
+            frames.append(
+                slots[["patient_id", "time"]].assign(
+                    model=self.task.name,
+                    horizon_min=minutes,
+                    forecast_mg_dl=forecast,
+                    lower_mg_dl=forecast + lower.clip(max=0),
+                    upper_mg_dl=forecast + upper.clip(min=0),
+                    probability_hypo=chance,
                 )
+            )
         return pd.concat(frames, ignore_index=True)
 
     def decoding(self) -> tuple[dict[str, Any], tuple[str, ...]]:
         horizons = self.settings.horizons_min
-        output = {"output": {"units": "mg/dL", "horizons_min": horizons}}
-        models = [
-            {name: values.tolist() for name, values in self.parts[f"{at}_min"].arrays.items()}
-            for at in horizons
-        ]
-        if "error_quantiles" not in models[0]:
-            return output | {"calibration": models}, ("each_horizon", "distribution")
-        calibration = {
-            "ranges_from_mg_dl": intervals.RANGES_MG_DL,
-            "error_quantiles": [model["error_quantiles"] for model in models],
-        }
-        return output | {"calibration": calibration}, ("scored_forecast",)
+        errors = [self.parts[f"{at}_min"].arrays["error_quantiles"].tolist() for at in horizons]
+        return {
+            "output": {"units": "mg/dL", "horizons_min": horizons},
+            "calibration": {"ranges_from_mg_dl": _RANGES_MG_DL, "error_quantiles": errors},
+        }, ("scored_forecast",)

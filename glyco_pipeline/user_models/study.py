@@ -243,7 +243,6 @@ def user_study(home: Home, name: str, declared: dict[str, Any], source: Source |
     task, base, settings, question = _KINDS[declared["kind"]]
     tables = ("doses",) if {"insulin", "meals"} & set(declared["inputs"]) else ()
     traits = {"home": home, "source": source, "extra_tables": tables}
-    revision = 2 if declared["kind"] == "forecast" else 1
     return Study(
         name=name,
         question=question,
@@ -252,6 +251,6 @@ def user_study(home: Home, name: str, declared: dict[str, Any], source: Source |
         chapter=_chapter,
         settings=settings,
         fixed=declared,
-        training_revision=revision,
-        scoring_revision=revision,
+        training_revision=1,
+        scoring_revision=1,
     )

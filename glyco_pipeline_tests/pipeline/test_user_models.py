@@ -79,9 +79,7 @@ def test_a_forecast_beats_persistence_and_knows_its_errors(finished_examples):
     assert 0.75 < value["interval_coverage"] < 0.99
     rows = pd.read_parquet(folder / "predictions.parquet").query("model == 'linear'")
     assert (rows.query("lower_mg_dl > 70")["probability_hypo"] <= 0.05).all()
-    assert (
-        rows.query("lower_mg_dl < 69 and forecast_mg_dl > 70")["probability_hypo"] >= 0.05
-    ).all()
+    assert (rows.query("lower_mg_dl < 69")["probability_hypo"] >= 0.05).all()
 
 
 def test_an_estimator_sees_its_history_filled_from_the_past(finished_site, tmp_path):
