@@ -126,6 +126,9 @@ def cohort_of(recordings):
             )
             for name, frame in (prepared | {"glucose": glucose}).items():
                 warehouse.append(connection, name, contracts.to_arrow(name, frame))
+            row = {"patient_id": [patient], "group_id": [patient]}
+            listed = pd.DataFrame(row).assign(windows=len(prepared["windows"]))
+            warehouse.append(connection, "patients", contracts.to_arrow("patients", listed))
         beside = {"doses": lambda patient: doses_on_grid(recordings[patient])}
         yield warehouse.Cohort(connection, list(recordings), Preparation(), beside=beside)
 

@@ -252,5 +252,5 @@ def user_study(home: Home, name: str, declared: dict[str, Any], source: Source |
         settings=settings,
         fixed=declared,
         training_revision=1,
-        scoring_revision=1,
+        scoring_revision=2 if declared["kind"] == "forecast" else 1,
     )

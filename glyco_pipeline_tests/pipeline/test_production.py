@@ -50,9 +50,10 @@ def test_a_silent_model_is_refused_and_a_person_can_still_choose_it(site):
     assert "v0002 never warns of lows" in glyco_pipeline.predict(site.raw, site.home).warnings
     assert site.glyco("promote", "../v0001", "--reason", "x").status == 2
     # A silent model has no false alarms, and must not hold its place by that.
-    assert "v0002 is silent" in release(site, {"seed": 1})["reason"]
+    louder = {"day_night": {"decision_threshold": 0.4}}
+    assert "v0002 is silent" in release(site, louder)["reason"]
     assert site.glyco("rollback", "--reason", "too many alarms").out == "Promoted: v0002\n"
-    assert "too many alarms" in release(site, {"seed": 1})["reason"]
+    assert "too many alarms" in release(site, louder)["reason"]
 
 
 def test_a_rollback_does_not_wait_for_training_or_judging(site, monkeypatch):

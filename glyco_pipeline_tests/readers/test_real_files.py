@@ -7,11 +7,11 @@ import pandas as pd
 import pytest
 
 from glyco_pipeline.prepare.grid import snap_to_slots
-from glyco_pipeline.prepare.overlap import shared_traces
 from glyco_pipeline.prepare.patient import prepare_patient
 from glyco_pipeline.readers.folders import read_folder
 from glyco_pipeline.readers.options import Reading
 from glyco_pipeline.settings.sections import Preparation
+from glyco_pipeline_tests.prepare.test_overlap import pairs
 
 DATA = Path(__file__).parents[3] / "shared" / "data"
 pytestmark = pytest.mark.skipif(not DATA.is_dir(), reason="no recordings in ../shared/data")
@@ -59,6 +59,6 @@ def test_15_minute_patients_keep_most_of_their_readings(patient):
 
 def test_the_only_shared_trace_in_the_open_cohorts_is_2303_inside_2304():
     patients = [*cohort("azt1d").values(), *cohort("t1d-uom").values()]
-    (pair,) = shared_traces(one["glucose"] for one in patients).itertuples()
-    assert (pair.patient_id, pair.other_patient_id) == ("2303", "2304")
-    assert pair.shared_fraction > 0.99
+    ((patient, other, _, shared_fraction),) = pairs(*(one["glucose"] for one in patients))
+    assert (patient, other) == ("2303", "2304")
+    assert shared_fraction > 0.99

@@ -1,3 +1,4 @@
+from functools import partial
 from unittest.mock import Mock
 
 import pandas as pd
@@ -90,12 +91,12 @@ def test_the_audit_finds_windows_of_failed_periods(tampering, offending):
 
 
 def test_the_audit_covers_every_batch_of_patients(monkeypatch):
-    monkeypatch.setattr(warehouse, "_BATCH_PATIENTS", 2)
+    monkeypatch.setattr("glyco_pipeline.store.audit.batches", partial(warehouse.batches, size=2))
     with cohort_of({name: dose_tables([*a_day(), 120]) for name in "Bacde"}) as cohort:
         cohort.connection.execute(
             "UPDATE periods SET is_kept = false WHERE patient_id IN ('B', 'e')"
         )
-        audit = warehouse.audit_missingness(cohort.connection, 0.33)
+        audit = total_of(recount_patients(cohort.connection, 0.33).values())
     assert (audit["windows"], audit["offending_windows"], audit["periods"]) == (
         5 * 192,
         2 * 192,
