@@ -13,10 +13,17 @@ from glyco_pipeline_tests import old_homes
 from glyco_pipeline_tests.helpers import Site, assert_whole
 
 
-def test_the_same_files_and_settings_get_the_first_releases_versions(finished_site):
+def test_the_same_files_and_settings_keep_their_versions(finished_site):
     """If one of these changes, every user's home is made again. That must be on purpose."""
-    prepared = read_stamp(finished_site.home / "patients/sim-01/prepared")
-    assert prepared.version == "048f10db9c8a0d797f2a"
+    versions = {
+        "cohort/manifest": "c7b0391131b040371884",
+        "patients/sim-01/recording": "3787690f516574bc6a46",
+        "patients/sim-01/prepared": "048f10db9c8a0d797f2a",  # as in the first release
+        "studies/day_night/folds": "bd07184d7864d217197d",
+        "studies/day_night/fast/sim-01/models": "5952058c456dfa251b42",
+        "registry/day_night/v0001": "469c063fcd060f91b96a",
+    }
+    assert {name: read_stamp(finished_site.home / name).version for name in versions} == versions
 
 
 def test_without_the_history_it_is_skipped_but_not_in_ci(tmp_path, monkeypatch):

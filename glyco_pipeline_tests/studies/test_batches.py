@@ -5,13 +5,12 @@ from types import SimpleNamespace
 
 import numpy as np
 import pandas as pd
-import pyarrow as pa
 import pytest
 from sklearn.metrics import average_precision_score, roc_auc_score
 
 from glyco_pipeline.settings.sections import Scoring, Training
 from glyco_pipeline.store.predictions import FILE, Predictions
-from glyco_pipeline.store.warehouse import Memo, append
+from glyco_pipeline.store.warehouse import Memo
 from glyco_pipeline.studies import base
 from glyco_pipeline.tasks.alarm import CalibratedAlarmTask
 from glyco_pipeline.tasks.cross_fitting import ScoredAlarm
@@ -52,8 +51,6 @@ def cohort():
         glucose = np.where(rng.random(600) < 0.03, GAP, glucose.round().clip(40))
         recordings[name] = {"glucose": readings(list(glucose))}
     with cohort_of(recordings) as cohort:
-        people = {"patient_id": list("abcd"), "group_id": list("abcd"), "windows": [600] * 4}
-        append(cohort.connection, "patients", pa.table(people))
         yield cohort
 
 

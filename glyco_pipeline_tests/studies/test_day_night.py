@@ -24,9 +24,6 @@ def cohort():
         for patient, slots in SLOTS.items()
     }
     with cohort_of(recordings) as found:
-        found.connection.execute(
-            "CREATE TABLE patients AS SELECT patient_id, count() AS windows FROM windows GROUP BY 1"
-        )
         yield found
 
 

@@ -25,7 +25,7 @@ def nights_of(traces):
     with cohort_of({name: {"glucose": readings(one)} for name, one in traces.items()}) as cohort:
         people = pd.DataFrame({"patient_id": list(traces), "group_id": list(traces)})
         cohort.connection.register("people", people)
-        cohort.connection.execute("CREATE TABLE patients AS FROM people")
+        cohort.connection.execute("CREATE OR REPLACE TABLE patients AS FROM people")
         windows = TASK.samples(cohort)
         own = pd.DataFrame(index=windows.index)
         yield cohort, windows, point.alarm_inputs(windows[TASK.windowing.inputs], own)
