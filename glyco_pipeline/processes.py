@@ -22,6 +22,13 @@ Item = TypeVar("Item")
 Done = TypeVar("Done")
 
 _FORKSERVER = "forkserver"
+_WORKERS_ENVIRONMENT = {
+    "OMP_NUM_THREADS": "1",  # each has a core, and Arrow heeds this too
+    # Freed memory is kept for the next file. To ask the system anew takes a tenth of the time.
+    "MALLOC_TRIM_THRESHOLD_": str(2**30),
+    "MALLOC_MMAP_THRESHOLD_": str(2**25),
+    "MIMALLOC_PURGE_DELAY": "-1",
+}
 
 
 def in_batches(sizes: Mapping[Item, int], most_items: int, most_size: int) -> list[list[Item]]:
@@ -46,7 +53,8 @@ def _started_context() -> Any:
         forkserver.set_forkserver_preload(["glyco_pipeline.steps.worker_imports"])
         # It would otherwise import from the working directory, and not from where this one does.
         ours = os.pathsep.join(map(os.path.abspath, sys.path))
-        with suppress(OSError), patch.dict(os.environ, PYTHONSAFEPATH="1", PYTHONPATH=ours):
+        environment = _WORKERS_ENVIRONMENT | {"PYTHONSAFEPATH": "1", "PYTHONPATH": ours}
+        with suppress(OSError), patch.dict(os.environ, environment):
             forkserver.ensure_running()
             return multiprocessing.get_context(_FORKSERVER)
     return multiprocessing.get_context("spawn")
