@@ -27,7 +27,6 @@ _FOLDERS = {"training": "OhioT1DM/2020/train", "testing": "OhioT1DM/2020/test"}
 _SECTIONS_IT_NEEDS = ("exercise", "basis_heart_rate", "basis_gsr", "basis_skin_temperature")
 _PEER = """
 import sys
-from itertools import cycle
 from pathlib import Path
 from glupredkit.parsers import ohio_t1dm
 
