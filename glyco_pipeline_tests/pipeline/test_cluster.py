@@ -101,7 +101,8 @@ def test_the_demo_outlives_a_worker_and_gives_the_local_result(tmp_path):
             path.unlink()
     assert site.glyco("purge", *withdrawn).status == 0
     with open_instance(open_home(site.home), on_cluster=True) as instance:
-        assert [run.tags["dagster/partition"] for run in instance.get_runs()] == ["sim-01"]
+        assert not instance.get_runs()  # the one who stays was prepared in a batch with them
+        assert instance.get_dynamic_partitions("patients") == ["sim-01"]
     # A step's error on a worker is the command's error, with its status.
     log = finish(start(site.home.parent, "run", "home/simulated", config=CLUSTER), status=2)
     assert "Error: day_night: the cohort is too small for folds" in log
