@@ -122,8 +122,9 @@ def _fit_member(inputs: np.ndarray, names: list[str], answers: np.ndarray, seed:
         max_iter=_EPOCHS,
         random_state=seed,
     )
-    with warnings.catch_warnings(action="ignore", category=ConvergenceWarning):
-        network.fit(inputs, answers)
+    # For good, since a filter for the while is undone by the threads of other folds.
+    warnings.filterwarnings("ignore", rf".*Maximum iterations \({_EPOCHS}\)", ConvergenceWarning)
+    network.fit(inputs, answers)
     (first, last), (hidden_biases, output_biases) = network.coefs_, network.intercepts_
     by_name = {_INPUT + name: weights for name, weights in zip(names, first, strict=True)}
     return by_name | {

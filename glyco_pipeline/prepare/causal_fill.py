@@ -37,9 +37,9 @@ def clip_outliers(observed: np.ndarray, fitted_on: int, deviations: float) -> np
     if len(examples) < _LEAST_OUTLIER_EXAMPLES or len(judged) == 0:
         return clipped
     kernel = DotProduct(1, "fixed") + 0.01 * RBF(0.3) + WhiteKernel(1e-3, (1e-4, 1))
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore", ConvergenceWarning)  # a bound is a fine answer here
-        process = GaussianProcessRegressor(kernel).fit(examples[:, :-1], examples[:, -1])
+    # A bound is a fine answer here. A filter for the while would be undone by other folds' threads.
+    warnings.filterwarnings("ignore", "", ConvergenceWarning, r"sklearn\.gaussian_process")
+    process = GaussianProcessRegressor(kernel).fit(examples[:, :-1], examples[:, -1])
 
     def limited(glucose: np.ndarray, at: np.ndarray) -> np.ndarray:
         before = glucose[at[:, None] - np.arange(_OUTLIER_LAGS, 0, -1)] / 100
