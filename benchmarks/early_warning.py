@@ -120,7 +120,7 @@ def three_counts(task, predictions, cohort, event):
     for model in (*TREND_RULES, NAME):
         series = rows[rows["model"] == model]
         outcomes = task.judge(series, slots_of, event)
-        own = alarm_scores.count_series(outcomes, series, cohort.patients, task.scoring)
+        own = alarm_scores.count_series(outcomes, series, cohort, task.scoring)
         scores[model] = Scores(alarm_scores.event_rows(outcomes, own, counts, task.scoring, 0))
         counts[model] = own
     return scores

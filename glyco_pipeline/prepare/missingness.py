@@ -4,7 +4,7 @@ import numpy as np
 import pandas as pd
 
 from glyco_pipeline.prepare.grid import SLOT
-from glyco_pipeline.settings.sections import SLOT_MIN
+from glyco_pipeline.settings.sections import MINUTES_PER_DAY, SLOT_MIN
 
 SLOW_CADENCE_MIN = 15
 
@@ -22,6 +22,29 @@ def sensor_cadence_min(periods: pd.DataFrame, observed_times: pd.DatetimeIndex) 
     begin = observed_times.searchsorted(periods["start_time"] - margin).clip(max=len(steps))
     end = observed_times.searchsorted(periods["end_time"] + margin).clip(max=len(steps))
     return np.where(slow_lead[end] > slow_lead[begin], SLOW_CADENCE_MIN, SLOT_MIN)
+
+
+def cadence_at(periods: pd.DataFrame, times: np.ndarray | pd.Series) -> np.ndarray:
+    """The minutes between readings at each of one patient's times."""
+    if periods.empty:
+        return np.full(len(times), SLOT_MIN)
+    period = periods["start_time"].to_numpy().searchsorted(np.asarray(times), "right") - 1
+    return periods["cadence_min"].to_numpy()[period]
+
+
+def days_of(periods: pd.DataFrame, times: np.ndarray | pd.Series) -> float:
+    """The days that one patient's prediction slots stand for: each lasts until the next reading."""
+    return float(cadence_at(periods, times).sum() / MINUTES_PER_DAY)
+
+
+def days_by_patient(periods: pd.DataFrame, rows: pd.DataFrame) -> pd.Series:
+    """`days_of` for each patient who has periods, from rows with patient_id and time."""
+    times, rows_of = rows["time"].to_numpy(), rows.groupby("patient_id").indices
+    days = {
+        patient: days_of(theirs, times[rows_of.get(patient, [])])
+        for patient, theirs in periods.groupby("patient_id")
+    }
+    return pd.Series(days, dtype=float)
 
 
 def judge_periods(

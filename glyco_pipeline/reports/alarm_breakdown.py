@@ -3,14 +3,14 @@
 import numpy as np
 import pandas as pd
 
-from glyco_pipeline.prepare.missingness import SLOW_CADENCE_MIN
+from glyco_pipeline.prepare.missingness import SLOW_CADENCE_MIN, cadence_at
 from glyco_pipeline.reports.alarm_verdict import COUNTS, trend_rules
 from glyco_pipeline.reports.blocks import Block, Evidence, Table, number
 from glyco_pipeline.reports.cohort_tables import hundredths, median_and_quartiles
 from glyco_pipeline.reports.units import GlucoseUnit
 from glyco_pipeline.scoring.alarm_breakdown import CAUSES, NEAR_MG_DL, cadence_of, count_causes
 from glyco_pipeline.scoring.event_metrics import NOUNS
-from glyco_pipeline.settings.sections import SLOT_MIN, SLOTS_PER_DAY, Scoring
+from glyco_pipeline.settings.sections import MINUTES_PER_DAY, SLOT_MIN, Scoring
 from glyco_pipeline.store.warehouse import Cohort
 
 
@@ -78,10 +78,9 @@ def _slots_by_sensor(evidence: Evidence, periods: pd.DataFrame) -> pd.Series:
     counts: dict[tuple, int] = {}
     for patient, theirs in periods.groupby("patient_id"):
         rows = evidence.stored.of(patient, ["time", "model", "event"])
-        starts, cadences = (theirs[name].to_numpy() for name in ("start_time", "cadence_min"))
         for event in evidence.events if len(rows) else ():
             times = rows["time"].to_numpy()[(rows["model"] == "trend") & (rows["event"] == event)]
-            at_cadence = np.bincount(cadences[starts.searchsorted(times, "right") - 1])
+            at_cadence = np.bincount(cadence_at(theirs, times))
             counts |= {(event, at, patient): at_cadence[at] for at in np.flatnonzero(at_cadence)}
     return pd.Series(counts)
 
@@ -101,9 +100,10 @@ def sensor_table(evidence: Evidence, models: list[str]) -> Table:
         ]
         for cadence, predicted in slots[event].groupby(level=0):  # type: ignore[index]
             scored, raised = (table[table["cadence_min"] == cadence] for table in tables)
+            days = predicted.sum() * cadence / MINUTES_PER_DAY
             for model in models:
                 leads = scored.loc[scored["model"] == model, "lead_min"]
-                rate = (raised["model"] == model).sum() / (predicted.sum() / SLOTS_PER_DAY)
+                rate = (raised["model"] == model).sum() / days
                 rows.append(
                     {
                         "Event": NOUNS[event],
@@ -114,14 +114,9 @@ def sensor_table(evidence: Evidence, models: list[str]) -> Table:
                         "Warned in time": number((leads >= least_min).mean(), ".2f"),
                         "Warned at all": number((leads > 0).mean(), ".2f"),
                         "False alarms a day": f"{rate:.2f}",
-                        "In 24 hours worn": f"{rate * SLOT_MIN / cadence:.2f}",
                     }
                 )
-    caption = (
-        f"By sensor. A day of false alarms is {SLOTS_PER_DAY} readings everywhere on this page, "
-        "which a 15-minute sensor takes three days to give; the last column is by the clock."
-    )
-    return Table(caption, rows, label_columns=3, key="by_sensor")
+    return Table("By sensor.", rows, label_columns=3, key="by_sensor")
 
 
 def breakdown(evidence: Evidence) -> list[Block]:

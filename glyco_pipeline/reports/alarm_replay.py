@@ -18,18 +18,22 @@ _PICTURE_SPAN = pd.Timedelta(days=2)
 
 @dataclass(frozen=True)
 class Replay:
-    study: str
+    models: list[str]  # the study's own, `trend`, and any paper's own
     cohort: Cohort
     events: set[str]
-    episodes: pd.DataFrame  # as judged for the study's model and for `trend`, with event and model
+    episodes: pd.DataFrame  # as judged for each of those, with event and model
     alarms: pd.DataFrame
     rules: Scoring
     unit: GlucoseUnit
 
     @property
+    def study(self) -> str:
+        return self.models[0]
+
+    @property
     def _series(self) -> list[tuple[str, str]]:
         events = (event for event in EVENTS if event in self.events)
-        return [(event, model) for event in events for model in (self.study, "trend")]
+        return [(event, model) for event in events for model in self.models]
 
     def _counts(self, event: str, model: str, patients: list[str]) -> dict[str, int]:
         episodes, alarms = (
@@ -52,12 +56,15 @@ class Replay:
         episodes, in_time, at_all, false = self._counts(
             event, self.study, self.cohort.patients
         ).values()
-        _, *by_rule = self._counts(event, "trend", self.cohort.patients).values()
-        return (
+        sentence = (
             f"{NOUNS[event].capitalize()}: of {episodes:,}, the model warned of {in_time:,} in "
-            f"time and of {at_all:,} at all, with {plural(false, 'false alarm')}. "
-            "A simple trend rule had {:,}, {:,} and {:,}.".format(*by_rule)
+            f"time and of {at_all:,} at all, with {plural(false, 'false alarm')}."
         )
+        for model in self.models[1:]:
+            _, in_time, at_all, false = self._counts(event, model, self.cohort.patients).values()
+            name = "A simple trend rule" if model == "trend" else "The paper's own model"
+            sentence += f" {name} had {in_time:,}, {at_all:,} and {false:,}."
+        return sentence
 
     def _table(self) -> Table:
         rows = [
@@ -95,7 +102,7 @@ class Replay:
             if len(part) > 1
         ]
 
-    def page(self) -> Page:
+    def page(self, whose: str | None) -> Page:
         shown = sorted(self.cohort.patients)[:_MOST_PICTURES]
         each = _MOST_PICTURES // len(shown)
         whom = f" of the first {len(shown)} patients" * (len(shown) < len(self.cohort.patients))
@@ -104,9 +111,10 @@ class Replay:
             *(picture for patient in shown for picture in self._pictures(patient, each)),
         ]
         causes = false_alarm_table(self.alarms, self._series, self.cohort, self.rules, self.unit)
+        sentences = [self._sentence(event) for event in EVENTS if event in self.events]
         return Page(
             f"The {self.study} alarm, replayed",
             "When would it have sounded on these recordings, and was it right?",
-            [self._sentence(event) for event in EVENTS if event in self.events],
+            [*sentences, whose] if whose else sentences,
             {"Counts": [self._table()], "False alarms": [causes], "Glucose and alarms": traces},
         )

@@ -80,6 +80,15 @@ class Evidence:
             is_main |= (rows["model"] == model) & (rows["trained_on"] == self.trained_on(model))
         return rows[is_main]
 
+    def verdicts(self, model: str, **columns: Any) -> dict[str, dict[str, Any]]:
+        """One model's rows of verdicts.csv with those values, such as an event, by their rival."""
+        wanted = {"model": model, **columns}
+        return {
+            row["rival"]: row
+            for row in self.tables["verdicts"].to_dict("records")
+            if all(row[column] == value for column, value in wanted.items())
+        }
+
     def scores(
         self,
         model: str,
@@ -145,6 +154,14 @@ def number(value: float, style: str = ".3f") -> str:
         return UNDEFINED
     text = format(value, style)
     return text if text.strip("-0.%") else text.lstrip("-")
+
+
+def difference_cell(verdict: dict[str, Any], metric: str, style: str) -> str:
+    """From a row of verdicts.csv: the model minus its rival, with the verdict's own interval."""
+    change, low, high = (verdict[f"{metric}_difference{end}"] for end in ("", "_low", "_high"))
+    if pd.isna(low):
+        return number(change, style)
+    return f"{number(change, style)} ({number(low, style)} to {number(high, style)})"
 
 
 def plural(count: int, noun: str, nouns: str | None = None) -> str:

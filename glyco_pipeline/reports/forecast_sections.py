@@ -4,9 +4,16 @@ import pandas as pd
 
 from glyco_pipeline.readers.files import POOLED_ID
 from glyco_pipeline.reports import forecast_figures
-from glyco_pipeline.reports.blocks import Block, Evidence, Figure, Scores, Table, Text
+from glyco_pipeline.reports.blocks import (
+    Block,
+    Evidence,
+    Figure,
+    Scores,
+    Table,
+    Text,
+    difference_cell,
+)
 from glyco_pipeline.reports.units import GlucoseUnit
-from glyco_pipeline.scoring.comparison import LEAST_PATIENTS_FOR_A_CLAIM
 from glyco_pipeline.scoring.error_grids import ZONES
 from glyco_pipeline.scoring.forecast_errors import BASELINES, EVENT, MEAN
 
@@ -38,11 +45,15 @@ def series_of(evidence: Evidence, pairs: pd.DataFrame) -> dict[tuple[int, str], 
     }
 
 
-def ratio_verdict(scores: Scores, rival: str, patients: int) -> str:
-    low, high = scores.interval(f"rmse_over_{rival}")
-    if patients < LEAST_PATIENTS_FOR_A_CLAIM:
-        return "too few patients"
-    return "better" if high < 1 else "worse" if low > 1 else "level"
+def _on_intervals(scores: Scores, level: float | None, unit: GlucoseUnit) -> str:
+    """With their width, as any interval holds everything if it is wide enough."""
+    if pd.isna(scores.value("interval_coverage")):
+        return ""
+    intervals = f"{level:.0%} intervals" if level else "intervals"
+    return (
+        f" Its {intervals} held {scores.text('interval_coverage', '.1%')} of the readings, and "
+        f"were {scores.text('interval_width_mg_dl', unit.style(0))} {unit} wide on average."
+    )
 
 
 def _on_lows(scores: Scores) -> str:
@@ -64,21 +75,11 @@ def verdict(evidence: Evidence, pairs: pd.DataFrame, interval_level: float | Non
             + _BASELINE_NAMES[name]
             for name in baselines
         )
-        rival = baselines[-1]
-        comparison = {
-            "too few patients": "There are too few patients to say which is better.",
-            "level": f"Neither it nor {rival} is clearly better.",
-            "better": f"It does better than {rival}.",
-            "worse": f"It does worse than {rival}.",
-        }[ratio_verdict(scores, rival, pairs["patient_id"].nunique())]
-        level = f"{interval_level:.0%} " if interval_level else ""
-        held = (
-            f" Its {level}intervals held {scores.text('interval_coverage', '.1%')} of the readings."
-        )
+        judged = evidence.verdicts(evidence.study, horizon_min=minutes)[baselines[-1]]
         sentences.append(
             f"{minutes} minutes ahead, the model's RMSE is {scores.text('rmse' + MEAN, style)} "
-            f"{evidence.unit}, against {others}. {comparison}"
-            + held * bool(pairs["lower_mg_dl"].notna().any())
+            f"{evidence.unit}, against {others}. {judged['sentence']}"
+            + _on_intervals(scores, interval_level, evidence.unit)
             + _on_lows(scores)
         )
     return sentences
@@ -111,7 +112,33 @@ def headline(evidence: Evidence, pairs: pd.DataFrame) -> list[Block]:
         {"Patient": patient, "Reason": "too few readings to train on or to score"}
         for patient in sorted(set(evidence.scored_patients) - set(pairs["patient_id"]))
     ]
-    return [Table(caption, rows, 2, key="forecast_errors"), Table("Not scored.", unscored, 2)]
+    return [
+        Table(caption, rows, 2, key="forecast_errors"),
+        _verdict_table(evidence, sorted(pairs["horizon_min"].unique())),
+        Table("Not scored.", unscored, 2),
+    ]
+
+
+def _verdict_table(evidence: Evidence, horizons: list[int]) -> Table:
+    rows, unit = [], evidence.unit
+    for minutes in horizons:
+        for rival, row in evidence.verdicts(evidence.study, horizon_min=minutes).items():
+            converted = {
+                key: unit.convert(value) for key, value in row.items() if "_difference" in key
+            }
+            cells = {
+                title: difference_cell(converted, metric, f"+{unit.style(2)}")
+                for title, metric in (("Pooled RMSE", "rmse"), ("Interval score", "interval_score"))
+                if metric in row
+            }
+            labels = {"Minutes": str(minutes), "Against": rival, "Verdict": row["verdict"]}
+            rows.append(labels | cells)
+    caption = (
+        f"The model minus each baseline, in {unit}. In brackets, the paired jackknife intervals "
+        "over people that decide the verdict. A difference matters from 1% of the baseline's "
+        "RMSE, and from 5% of its interval score where both have intervals."
+    )
+    return Table(caption, rows, label_columns=3, key="gain_over_baselines")
 
 
 def per_patient(evidence: Evidence, pairs: pd.DataFrame) -> list[Block]:

@@ -6,15 +6,18 @@ from itertools import combinations
 
 import pandas as pd
 
+from glyco_pipeline.prepare.missingness import days_of
 from glyco_pipeline.reports.alarm_verdict import count_cells, difference_cells
 from glyco_pipeline.reports.blocks import Block, Scores, Table, Text
-from glyco_pipeline.reports.forecast_sections import in_unit, ratio_verdict
+from glyco_pipeline.reports.forecast_sections import in_unit
 from glyco_pipeline.reports.units import GlucoseUnit
 from glyco_pipeline.scoring import alarm_scores
 from glyco_pipeline.scoring.alarm_scores import Outcomes
+from glyco_pipeline.scoring.alarm_verdicts import compare_alarms
 from glyco_pipeline.scoring.baselines import TREND_RULES
-from glyco_pipeline.scoring.event_metrics import count_outcomes
+from glyco_pipeline.scoring.event_metrics import count_outcomes, three_counts
 from glyco_pipeline.scoring.forecast_errors import BASELINES, MEAN, against_readings, error_rows
+from glyco_pipeline.scoring.forecast_verdicts import compare_forecasts
 from glyco_pipeline.scoring.outcomes import judge_decisions
 from glyco_pipeline.settings.sections import SLOT_MIN, Scoring
 from glyco_pipeline.store.warehouse import Cohort
@@ -58,6 +61,7 @@ class AlarmContest:
         self.event, self.rules = event, rules
         self.entrants: dict[str, None] = {}
         self._judged: list[tuple[str, int, dict[str, Outcomes]]] = []
+        self._days: dict[str, float] = {}
 
     def add(self, patient: Cohort, decisions: dict[str, pd.DataFrame]) -> None:
         """Of one patient, with time, event and decision."""
@@ -72,6 +76,7 @@ class AlarmContest:
             name: judge_decisions(slots, rows[rows["time"].isin(shared)], *judging)
             for name, rows in series.items()
         }
+        self._days[patient.patients[0]] = days_of(patient.table("periods"), shared)
         self._judged.append((patient.patients[0], len(shared), outcomes))
 
     def result(self, noun: str, seed: int) -> Contest:
@@ -86,7 +91,7 @@ class AlarmContest:
                 table: pd.concat([of[name][table] for *_, of in judged], ignore_index=True)
                 for table in first
             }
-            counts[name] = count_outcomes(outcomes, predicted, self.rules)
+            counts[name] = count_outcomes(outcomes, predicted, pd.Series(self._days), self.rules)
             scores[name] = Scores(
                 alarm_scores.event_rows(outcomes, counts[name], {}, self.rules, seed)
             )
@@ -98,9 +103,8 @@ def _alarm_tables(
 ) -> Contest:
     head_to_head = []
     for name, rival in _pairs(list(scores), TREND_RULES):
-        paired = alarm_scores.difference_rows(counts[name], counts[rival], rival, rules, seed)
-        ours = Scores(pd.concat([scores[name].rows, paired]))
-        cells = difference_cells(ours, scores[rival], rival, len(counts[name]))
+        ours, theirs = three_counts(counts[name], rules), three_counts(counts[rival], rules)
+        cells = difference_cells(compare_alarms(ours, theirs, noun, {}).row(name, noun, 0, rival))
         head_to_head.append({"Model": name, "Against": rival} | cells)
     rows = [
         {"Alarm": name} | count_cells(of) | {"F1": of.with_interval("warning_f1")}
@@ -133,7 +137,9 @@ def forecast_contest(
         {
             "Model": name,
             "Against": rival,
-            "Verdict": ratio_verdict(scores[name], rival, pairs["patient_id"].nunique()),
+            "Verdict": compare_forecasts(
+                pairs[pairs["model"] == name], pairs[pairs["model"] == rival], None, {}
+            ).verdict,
             "Ratio of RMSE": scores[name].with_interval(f"rmse_over_{rival}"),
         }
         for name, rival in _pairs(list(series), BASELINES[:1])

@@ -43,7 +43,9 @@ def write_page(folder: Path, page: Page, evidence: Evidence) -> dict[str, Any]:
         f"Study {evidence.study}, profile {evidence.settings['profile']}, "
         f"{len(evidence.scored_patients)} patient(s) scored in {len(evidence.models)} fold(s)."
     )
-    footer = f"Made {evidence.made}. metrics.csv and predictions.parquet hold the numbers."
+    footer = (
+        f"Made {evidence.made}. metrics.csv, verdicts.csv and predictions.parquet hold the numbers."
+    )
     return write_html(folder, page, scope, _notices(evidence), footer)
 
 

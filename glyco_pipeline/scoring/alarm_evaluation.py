@@ -12,9 +12,10 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
+from glyco_pipeline.prepare.missingness import cadence_at
 from glyco_pipeline.prepare.windows import input_columns, is_beyond, label_columns
 from glyco_pipeline.readers.files import POOLED_ID
-from glyco_pipeline.scoring import alarm_curves, alarm_scores, event_metrics
+from glyco_pipeline.scoring import alarm_curves, alarm_scores, alarm_verdicts, event_metrics
 from glyco_pipeline.scoring.baselines import TREND_RULES, rules_first
 from glyco_pipeline.scoring.outcomes import Found, OutcomeTables, judge_grid
 from glyco_pipeline.scoring.timeline import Timeline, timeline_of
@@ -26,15 +27,19 @@ from glyco_pipeline.scoring.window_metrics import (
     metrics_of,
     ranking_of,
 )
-from glyco_pipeline.settings.sections import EVENTS, SLOTS_PER_DAY, Preparation, Scoring
+from glyco_pipeline.settings.sections import EVENTS, MINUTES_PER_DAY, Preparation, Scoring
 from glyco_pipeline.store.predictions import Predictions
 from glyco_pipeline.store.warehouse import Cohort
 from glyco_pipeline.threads import in_threads
 
 _PERIODS = {"all": [0, 1], "day": [0], "night": [1]}  # of pairs that have the day first
 _PATIENTS_FOR_CUTS = 100  # their scores say at which thresholds the trade-off curve is drawn
-_SLOT_COLUMNS = ("time", "observed_mg_dl", "truth_mg_dl", "is_night", "is_kept")
+_SLOT_COLUMNS = (
+    *("time", "observed_mg_dl", "input_mg_dl", "truth_mg_dl"),
+    *("is_bridged", "is_night", "is_kept"),
+)
 Tables = dict[str, list[pd.DataFrame]]
+Counts = dict[tuple[str, str], dict[str, pd.DataFrame]]  # by event and period, then by model
 
 
 class Series(NamedTuple):
@@ -70,6 +75,8 @@ class _Patient:
     def __init__(self, cohort: Cohort, rows: pd.DataFrame) -> None:
         self.rows, self.slots = rows, cohort.table("slots", _SLOT_COLUMNS)
         self.times, self.series = self.slots["time"].to_numpy(), _series_in(rows)
+        periods = cohort.table("periods", ["start_time", "cadence_min"])
+        self.cadence_min = cadence_at(periods, self.times)
 
     def on_grid(self, series: Series, column: str) -> np.ndarray:
         """NaN where the series has no row."""
@@ -85,6 +92,7 @@ class _Judged:
 
     found: Found
     slots: np.ndarray
+    minutes: np.ndarray  # that those slots stand for
     windows: dict[int, list[WindowTally]]  # by horizon
     metrics: dict[str, dict[str, float]]  # by period, at the longest horizon
 
@@ -95,8 +103,9 @@ class _Swept(NamedTuple):
     own: np.ndarray
     trend: np.ndarray
     episodes: int
-    slots: int
+    days: float
     reliability: np.ndarray
+    trend_by_margin: np.ndarray
 
 
 @dataclass
@@ -105,6 +114,7 @@ class _Gathered:
 
     outcomes: OutcomeTables = field(default_factory=OutcomeTables)
     slots: dict[str, np.ndarray] = field(default_factory=dict)
+    minutes: dict[str, np.ndarray] = field(default_factory=dict)
     windows: dict[int, list[WindowTally]] = field(default_factory=dict)
     metrics: dict[str, dict[str, dict[str, float]]] = field(
         default_factory=lambda: defaultdict(dict)
@@ -112,7 +122,7 @@ class _Gathered:
 
     def add(self, patient: str, times: np.ndarray, is_night: np.ndarray, judged: _Judged) -> None:
         self.outcomes.add(patient, times, is_night, judged.found)
-        self.slots[patient] = judged.slots
+        self.slots[patient], self.minutes[patient] = judged.slots, judged.minutes
         for period, metrics in judged.metrics.items():
             self.metrics[period][patient] = metrics
         for minutes, pair in judged.windows.items():
@@ -168,8 +178,9 @@ class AlarmEvaluation:
             alarm_curves.sweep([line], [score], cuts)[0],
             alarm_curves.sweep([line], [trend], alarm_curves.TREND_CUTS)[0],
             len(line.starts),
-            len(patient.series[own]),
+            patient.cadence_min[~np.isnan(score)].sum() / MINUTES_PER_DAY,
             alarm_curves.reliability_sums(line, patient.on_grid(own, "probability")),
+            alarm_verdicts.trend_by_margin(patient.slots, line, event, self.preparation),
         )
 
     def _judge(self, name: str, patient: _Patient) -> dict[Series, _Judged]:
@@ -215,7 +226,11 @@ class AlarmEvaluation:
                 if any(some := [tallies[self._horizons[-1]][part] for part in parts])
             }
             judged[series] = _Judged(
-                found, np.bincount(is_night[at], minlength=2), tallies, metrics
+                found,
+                slots=np.bincount(is_night[at], minlength=2),
+                minutes=np.bincount(is_night[at], patient.cadence_min[slot_of[at]], minlength=2),
+                windows=tallies,
+                metrics=metrics,
             )
         return judged
 
@@ -238,10 +253,10 @@ class AlarmEvaluation:
                 sweeps[event][name] = counts
 
         tables: Tables = defaultdict(list)
-        rule_counts: dict[tuple[str, str], dict[str, pd.DataFrame]] = defaultdict(dict)
+        counts: Counts = defaultdict(dict)
         lows = {}
         for series in sorted(sorted(gathered), key=rules_first):
-            episodes = self._add_series(tables, series, gathered.pop(series), rule_counts)
+            episodes = self._add_series(tables, series, gathered.pop(series), counts)
             if series.event == "hypo" and not series.is_switched and len(episodes):
                 lows[series.model] = episodes
         for event, swept in sweeps.items():
@@ -249,7 +264,20 @@ class AlarmEvaluation:
         for model, episodes in lows.items():
             severe = alarm_curves.severe_lows(episodes, self._patients, self.rules, self.seed)
             tables["metrics"].append(severe.assign(model=model, event="hypo", **self._main))
-        return alarm_scores.gather(tables)
+        return alarm_scores.gather(tables) | {"verdicts": self._verdicts(counts, sweeps)}
+
+    def _verdicts(self, counts: Counts, sweeps: dict[str, dict[str, _Swept]]) -> pd.DataFrame:
+        rows, groups = [], self.cohort.groups()
+        for event in EVENTS:
+            of_models = {
+                model: event_metrics.three_counts(theirs, self.rules)
+                for model, theirs in counts[event, "all"].items()
+            }
+            by_margin = {name: of.trend_by_margin for name, of in sweeps.get(event, {}).items()}
+            rows += alarm_verdicts.verdict_rows(
+                of_models, {self.name: by_margin}, event, self._horizons[-1], groups
+            )
+        return pd.DataFrame(rows)
 
     @cached_property
     def _patients(self) -> list[str]:
@@ -261,19 +289,16 @@ class AlarmEvaluation:
         return {"trained_on": "all", "period": "all", "horizon_min": self._horizons[-1]}
 
     def _add_series(
-        self,
-        tables: Tables,
-        series: Series,
-        gathered: _Gathered,
-        rule_counts: dict[tuple[str, str], dict[str, pd.DataFrame]],
+        self, tables: Tables, series: Series, gathered: _Gathered, counted: Counts
     ) -> pd.DataFrame:
         """Returns its episodes."""
         (model, event, is_switched), outcomes = series, gathered.outcomes.tables()
         for name, rows in outcomes.items():
             source = np.where(rows["is_night"], "night", "day") if is_switched else "all"
             tables[name].append(rows.assign(model=model, event=event, trained_on=source))
-        slots = pd.DataFrame.from_dict(gathered.slots, "index").reindex(
-            self._patients, fill_value=0
+        slots, slot_minutes = (
+            pd.DataFrame.from_dict(by_patient, "index").reindex(self._patients, fill_value=0)
+            for by_patient in (gathered.slots, gathered.minutes)
         )
         for tally in (tally for pair in gathered.windows.values() for tally in pair):
             tally.settle()
@@ -286,12 +311,13 @@ class AlarmEvaluation:
             key = {"model": model, "event": event, "period": period}
             key["trained_on"] = period if is_switched else "all"
             within = {name: rows[rows["is_night"].isin(parts)] for name, rows in outcomes.items()}
-            counts = event_metrics.count_outcomes(within, predicted, self.rules)
-            rivals = rule_counts[event, period]
+            days = slot_minutes[parts].sum(axis=1) / MINUTES_PER_DAY
+            counts = event_metrics.count_outcomes(within, predicted, days, self.rules)
+            rivals = {k: v for k, v in counted[event, period].items() if k in TREND_RULES}
             scores = alarm_scores.event_rows(within, counts, rivals, self.rules, self.seed)
             tables["metrics"].append(scores.assign(horizon_min=self._horizons[-1], **key))
-            if model in TREND_RULES:
-                rivals[model] = counts
+            if not is_switched:
+                counted[event, period][model] = counts
 
             for minutes in self._horizons:
                 pooled = [gathered.windows[minutes][part] for part in parts]
@@ -309,12 +335,12 @@ class AlarmEvaluation:
     ) -> None:
         nothing = _Swept(*(0 * part for part in next(iter(swept.values()))))  # type: ignore[arg-type]
         by_patient = (swept.get(patient, nothing) for patient in self._patients)
-        own, trend, episodes, slots, reliability = map(np.array, zip(*by_patient, strict=True))
+        own, trend, episodes, days, reliability, _ = map(np.array, zip(*by_patient, strict=True))
         for model, counts, at in (
             (self.name, own, cuts),
             ("trend", trend, alarm_curves.TREND_CUTS),
         ):
-            curve = alarm_curves.trade_off(counts, at, episodes.sum(), slots.sum() / SLOTS_PER_DAY)
+            curve = alarm_curves.trade_off(counts, at, episodes.sum(), days.sum())
             tables["trade_off"].append(curve.assign(model=model, event=event))
         matched = alarm_curves.recall_at_trend_rate(own, trend, episodes, self.rules, self.seed)
         tables["metrics"].append(matched.assign(model=self.name, event=event, **self._main))

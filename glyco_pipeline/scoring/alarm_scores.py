@@ -2,17 +2,14 @@
 
 import pandas as pd
 
+from glyco_pipeline.prepare.missingness import days_by_patient
 from glyco_pipeline.readers.files import POOLED_ID
 from glyco_pipeline.scoring import event_metrics
-from glyco_pipeline.scoring.by_patient import (
-    draw_patients,
-    pooled_and_resampled,
-    pooled_rows,
-    weighted,
-    with_intervals,
-)
+from glyco_pipeline.scoring.by_patient import draw_patients, weighted, with_intervals
 from glyco_pipeline.scoring.outcomes import OutcomeTables
+from glyco_pipeline.scoring.verdicts import jackknife_half_width, whole_and_without_each
 from glyco_pipeline.settings.sections import Preparation, Scoring
+from glyco_pipeline.store.warehouse import Cohort
 
 METRIC_COLUMNS = [
     *("model", "event", "trained_on", "period", "horizon_min", "patient_id"),
@@ -35,10 +32,11 @@ def judge_series(
 
 
 def count_series(
-    outcomes: Outcomes, predictions: pd.DataFrame, patients: list[str], rules: Scoring
+    outcomes: Outcomes, predictions: pd.DataFrame, cohort: Cohort, rules: Scoring
 ) -> pd.DataFrame:
-    predicted = predictions["patient_id"].value_counts().reindex(patients, fill_value=0)
-    return event_metrics.count_outcomes(outcomes, predicted, rules)
+    days = days_by_patient(cohort.table("periods"), predictions)
+    predicted = predictions["patient_id"].value_counts().reindex(days.index, fill_value=0)
+    return event_metrics.count_outcomes(outcomes, predicted, days, rules)
 
 
 def event_rows(
@@ -62,23 +60,26 @@ def event_rows(
     resamples = event_metrics.rates(
         weighted(counts, draw_patients(len(counts), rules, seed)), rules
     )
-    differences = [
-        difference_rows(counts, theirs, name, rules, seed) for name, theirs in rivals.items()
-    ]
+    differences = [difference_rows(counts, theirs, name, rules) for name, theirs in rivals.items()]
     return pd.concat([with_intervals(rows, resamples), *differences], ignore_index=True)
 
 
 def difference_rows(
-    counts: pd.DataFrame, theirs: pd.DataFrame, rival: str, rules: Scoring, seed: int
+    counts: pd.DataFrame, theirs: pd.DataFrame, rival: str, rules: Scoring
 ) -> pd.DataFrame:
-    """Ours minus the rival's, with intervals from the same resamples of patients."""
-    weights = pooled_and_resampled(len(counts), rules, seed)
+    """Ours minus the rival's, with paired 95% jackknife intervals over patients."""
     ours, others = (
-        event_metrics.rates(weighted(side, weights), rules) for side in (counts, theirs)
+        event_metrics.rates(whole_and_without_each(side[counts["slots"] > 0]), rules)
+        for side in (counts, theirs)
     )
     names = {metric: f"{metric}_minus_{rival}" for metric in event_metrics.three_measures("")}
     names["warning_f1"] = f"warning_f1_gain_over_{rival}"
-    return pooled_rows((ours - others)[list(names)].rename(columns=names))
+    rows = []
+    for metric, name in names.items():
+        changes = (ours[metric] - others[metric]).to_numpy()
+        value, half_width = changes[0], jackknife_half_width(changes[1:], 0.95)
+        rows.append((POOLED_ID, name, value, value - half_width, value + half_width))
+    return pd.DataFrame(rows, columns=METRIC_COLUMNS[-5:])
 
 
 def gather(tables: dict[str, list[pd.DataFrame]]) -> dict[str, pd.DataFrame]:

@@ -6,21 +6,13 @@ from typing import Literal
 import numpy as np
 import pandas as pd
 
+from glyco_pipeline.scoring.verdicts import Measure
+
 Verdict = Literal["better", "worse", "trade", "level"]
 # With fewer, a tie goes all one way by chance more often than one time in twenty.
 LEAST_PATIENTS_FOR_A_CLAIM = 6
 _BLOCK = "3h"  # errors within a block go together, so each block is one piece of evidence
 _CLEAR_Z = 1.96
-
-
-@dataclass(frozen=True)
-class Measure:
-    """A sum of amounts over a sum of exposures, such as false alarms over days."""
-
-    name: str
-    style: str
-    is_higher_better: bool
-    is_root: bool = False  # the square root of that, as in RMSE
 
 
 # For each measure, rows of patient_id, time, amount and exposure.

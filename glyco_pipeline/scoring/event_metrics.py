@@ -7,8 +7,8 @@ bootstrap resample a weighted sum. A metric without a denominator is NaN, never 
 import numpy as np
 import pandas as pd
 
-from glyco_pipeline.scoring.comparison import Measure
-from glyco_pipeline.settings.sections import SLOT_MIN, SLOTS_PER_DAY, Scoring
+from glyco_pipeline.scoring.verdicts import Measure
+from glyco_pipeline.settings.sections import SLOT_MIN, Scoring
 
 SHORT_NOTICE = "_5_min_notice"
 NOUNS = {"hypo": "lows", "hyper": "highs"}
@@ -16,15 +16,24 @@ NOUNS = {"hypo": "lows", "hyper": "highs"}
 
 def three_measures(noun: str) -> dict[str, Measure]:
     """The counts that describe an alarm together, by their names in metrics.csv."""
-    return {
-        "warning_recall": Measure(f"{noun} warned in time", ".0%", True),
-        f"warning_recall{SHORT_NOTICE}": Measure(f"{noun} warned at all", ".0%", True),
-        "false_alarms_per_day": Measure(f"false alarms of {noun} a day", ".2f", False),
-    }
+    in_time, at_all = "warning_recall", f"warning_recall{SHORT_NOTICE}"
+    measures = [
+        Measure(f"{noun} warned in time", ".0%", True, metric=in_time, material=0.01),
+        Measure(f"{noun} warned at all", ".0%", True, metric=at_all, material=0.01),
+        Measure(
+            name=f"false alarms of {noun} a day",
+            style=".2f",
+            is_higher_better=False,
+            metric="false_alarms_per_day",
+            material=0.05,
+            is_relative=True,
+        ),
+    ]
+    return {measure.metric: measure for measure in measures}
 
 
 def count_outcomes(
-    outcomes: dict[str, pd.DataFrame], prediction_slots: pd.Series, rules: Scoring
+    outcomes: dict[str, pd.DataFrame], prediction_slots: pd.Series, days: pd.Series, rules: Scoring
 ) -> pd.DataFrame:
     """One row of counts for each patient in the index of `prediction_slots`."""
     episodes, alarms, matches = (outcomes[name] for name in ("episodes", "alarms", "matches"))
@@ -47,7 +56,22 @@ def count_outcomes(
         name: np.bincount(owners[owners >= 0], minlength=len(prediction_slots))
         for name, owners in selections.items()
     }
-    return pd.DataFrame({"slots": prediction_slots, **counts}).astype(float)
+    days = days.reindex(prediction_slots.index, fill_value=0)
+    return pd.DataFrame({"slots": prediction_slots, "days": days, **counts}).astype(float)
+
+
+def three_counts(counts: pd.DataFrame, rules: Scoring) -> pd.DataFrame:
+    """From `count_outcomes`: what a verdict rests on."""
+    leads = counts[[f"lead_{lead}" for lead in range(1, rules.max_lead_slots + 1)]]
+    return pd.DataFrame(
+        {
+            "in_time": leads.iloc[:, rules.min_lead_slots - 1 :].sum(axis=1),
+            "at_all": leads.sum(axis=1),
+            "false": counts["false"],
+            "episodes": counts["scored"],
+            "days": counts["days"],
+        }
+    )
 
 
 def ratio(part: pd.Series, whole: pd.Series) -> pd.Series:
@@ -73,7 +97,7 @@ def rates(counts: pd.DataFrame, rules: Scoring) -> pd.DataFrame:
     """The metrics that have an interval, for each row of counts."""
     published = _detection(counts["tp"], counts["fp"], counts["tp"] + counts["fn"])
     metrics = {f"published_{name}": value for name, value in published.items()}
-    metrics["false_alarms_per_day"] = ratio(counts["false"], counts["slots"] / SLOTS_PER_DAY)
+    metrics["false_alarms_per_day"] = ratio(counts["false"], counts["days"])
     for suffix, least in (("", rules.min_lead_slots), (SHORT_NOTICE, 1)):
         leads = np.arange(least, rules.max_lead_slots + 1)
         histogram = counts[[f"lead_{lead}" for lead in leads]]
@@ -87,14 +111,15 @@ def rates(counts: pd.DataFrame, rules: Scoring) -> pd.DataFrame:
 
 def totals(counts: pd.DataFrame, rules: Scoring) -> pd.DataFrame:
     """The counts under their public names."""
-    leads = counts[[f"lead_{lead}" for lead in range(1, rules.max_lead_slots + 1)]]
+    warned = three_counts(counts, rules)
     return pd.DataFrame(
         {
             "prediction_slots": counts["slots"],
+            "prediction_days": counts["days"],
             "episodes": counts["episodes"],
             "scored_episodes": counts["scored"],
-            "warned_episodes": leads.iloc[:, rules.min_lead_slots - 1 :].sum(axis=1),
-            f"warned_episodes{SHORT_NOTICE}": leads.sum(axis=1),
+            "warned_episodes": warned["in_time"],
+            f"warned_episodes{SHORT_NOTICE}": warned["at_all"],
             "false_alarms": counts["false"],
             **{f"published_{outcome}": counts[outcome] for outcome in ("tp", "fp", "fn")},
         }

@@ -7,7 +7,8 @@ from zoneinfo import available_timezones
 from pydantic import AfterValidator, BaseModel, ConfigDict, Field, field_validator, model_validator
 
 SLOT_MIN = 5
-SLOTS_PER_DAY = 24 * 60 // SLOT_MIN
+MINUTES_PER_DAY = 24 * 60
+SLOTS_PER_DAY = MINUTES_PER_DAY // SLOT_MIN
 EVENTS = ("hypo", "hyper")
 
 

@@ -6,6 +6,8 @@ from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
 
+import pandas as pd
+
 from glyco_pipeline.prepare.splits import Fold
 from glyco_pipeline.reports.blocks import Evidence
 from glyco_pipeline.reports.page import write_page
@@ -36,7 +38,7 @@ from glyco_pipeline.store.warehouse import Cohort
 from glyco_pipeline.studies.base import Study, caveat_of
 from glyco_pipeline.tasks.base import Chapter, Tables, Task
 
-REPORT_REVISION = 5
+REPORT_REVISION = 6
 
 
 @dataclass(frozen=True)
@@ -139,10 +141,11 @@ def gather_evidence(
 def write_report(
     draft: Path, task: Task, evidence: Evidence, chapter: Chapter, caveat: str | None
 ) -> dict[str, Any]:
-    """The page and metrics.csv. Returns what the UI and the overview show of it."""
+    """The page, metrics.csv and verdicts.csv. Returns what the UI and the overview show of it."""
     page = task.page(evidence, chapter)
     evidence = replace(evidence, notices=[f"This model {caveat}."] if caveat else [])
     write_csv(draft / "metrics.csv", evidence.tables["metrics"])
+    write_csv(draft / "verdicts.csv", evidence.tables.get("verdicts", pd.DataFrame()))
     described = {"task": task.kind, "caveat": caveat}
     return write_page(draft, page, evidence) | described
 

@@ -137,6 +137,11 @@ class Cohort:
     def only(self, patients: list[str]) -> "Cohort":
         return replace(self, patients=sorted(set(patients).intersection(self.patients)))
 
+    def groups(self) -> dict[str, str]:
+        """Each patient's group. Ids that share a trace are one person, and have one group."""
+        people = self.table("patients", ["patient_id", "group_id"])
+        return dict(zip(people["patient_id"], people["group_id"], strict=True))
+
     def one_by_one(self) -> Iterator[tuple[str, "Cohort"]]:
         for patient in sorted(self.patients):
             yield patient, replace(self, patients=[patient])

@@ -425,9 +425,9 @@ class HazardAlarm(ScoredAlarm):
     def operating_point(self, event: str) -> tuple[float, bool]:
         """Between two candidates if need be, as their spacing is wider than the margin."""
         threshold, warns_as_often = super().operating_point(event)
-        info, tried = self.parts[event]
+        tried = self.parts[event].arrays
         if self.settings.false_alarms_per_day is None and np.isfinite(threshold):
-            most = self.task.most_false_alarms(info["prediction_slots"], tried["trend_counts"])
+            most = self.most_false_alarms(event)
             at = int(np.flatnonzero(tried["thresholds"] == threshold)[0])
             if (false := tried["counts"][at : at + 2, FALSE])[-1] > most:
                 threshold = float(np.interp(most, false, tried["thresholds"][at : at + 2]))

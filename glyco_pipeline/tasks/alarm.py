@@ -6,6 +6,7 @@ from typing import ClassVar
 import numpy as np
 import pandas as pd
 
+from glyco_pipeline.prepare.missingness import cadence_at, days_of
 from glyco_pipeline.prepare.windows import is_prediction_slot
 from glyco_pipeline.reports import alarm_sections, alarm_verdict
 from glyco_pipeline.reports.alarm_breakdown import breakdown
@@ -15,6 +16,7 @@ from glyco_pipeline.reports.coverage import coverage, settings_table
 from glyco_pipeline.reports.units import GlucoseUnit
 from glyco_pipeline.scoring import alarm_scores
 from glyco_pipeline.scoring.alarm_evaluation import AlarmEvaluation
+from glyco_pipeline.scoring.alarm_verdicts import compare_alarms
 from glyco_pipeline.scoring.baselines import (
     RULES,
     TUNABLE_RULES,
@@ -24,10 +26,11 @@ from glyco_pipeline.scoring.baselines import (
     rules_first,
 )
 from glyco_pipeline.scoring.comparison import Tallies, tally
-from glyco_pipeline.scoring.event_metrics import NOUNS, three_measures
+from glyco_pipeline.scoring.event_metrics import NOUNS, three_counts, three_measures
 from glyco_pipeline.scoring.operating_point import choose
 from glyco_pipeline.scoring.timeline import FALSE, timeline_of
-from glyco_pipeline.settings.sections import EVENTS, SLOT_MIN, SLOTS_PER_DAY, Scoring
+from glyco_pipeline.scoring.verdicts import Comparison
+from glyco_pipeline.settings.sections import EVENTS, MINUTES_PER_DAY, SLOT_MIN, Scoring
 from glyco_pipeline.store.predictions import Predictions
 from glyco_pipeline.store.warehouse import Cohort
 from glyco_pipeline.tasks.base import Chapter, Tables, Task
@@ -56,11 +59,11 @@ class AlarmTask(Task):
         return Scoring(min_lead_slots=getattr(self.settings, "notice_min", 15) // SLOT_MIN)
 
     def most_false_alarms(
-        self, slots: int, trend_counts: np.ndarray, with_margin: bool = True
+        self, days: float, trend_counts: np.ndarray, with_margin: bool = True
     ) -> float:
-        """On that many prediction slots: the user's budget, or the trend rule's less a margin."""
+        """In that many days: the user's budget, or the trend rule's less a margin."""
         if (budget := getattr(self.settings, "false_alarms_per_day", None)) is not None:
-            return budget * slots / SLOTS_PER_DAY
+            return budget * days
         margin = with_margin * getattr(self.settings, "false_alarm_margin", 0)
         return (1 - margin) * trend_counts[FALSE]
 
@@ -76,27 +79,27 @@ class AlarmTask(Task):
         """With the decision that sounds the alarm in `decision`."""
         return predictions
 
-    def _rule_counts(self, patient: Cohort) -> tuple[dict[str, np.ndarray], int]:
-        """Of every tunable rule, by event; and on how many prediction slots."""
+    def _rule_counts(self, patient: Cohort) -> tuple[dict[str, np.ndarray], float]:
+        """Of every tunable rule, by event; and in how many days."""
         if (slots := patient.table("slots")).empty:
             return dict.fromkeys(EVENTS, np.zeros((len(TUNABLE_RULES), 3))), 0
         is_predicted, counts = np.isin(slots["time"], self.samples(patient)["time"]), {}
         for event in EVENTS:
             line = timeline_of(slots, event, self.preparation, self.training_rules, is_predicted)
             counts[event] = rule_counts(slots, line, event, self.preparation, TUNABLE_RULES)
-        return counts, int(is_predicted.sum())
+        return counts, days_of(patient.table("periods"), slots["time"][is_predicted])
 
     def _tuned_rule(self, training: Cohort, event: str) -> Rule:
         """The trend rule's span, projection and margin, chosen as a model's threshold is."""
-        counts, predicted = np.zeros((len(TUNABLE_RULES), 3)), 0
+        counts, days = np.zeros((len(TUNABLE_RULES), 3)), 0.0
         with training.memo.notes("rule counts", (repr(self), repr(training.before))) as noted:
             for name, patient in training.one_by_one():
                 if name not in noted:
                     noted[name] = self._rule_counts(patient)
                 counts += noted[name][0][event]
-                predicted += noted[name][1]
+                days += noted[name][1]
         # A safety margin would rule out the plain rule, and so make a weaker rival.
-        most_false = self.most_false_alarms(predicted, counts[0], with_margin=False)
+        most_false = self.most_false_alarms(days, counts[0], with_margin=False)
         position = choose(counts, counts[0], most_false).position
         return TUNABLE_RULES[int(counts[:, -1].argmin()) if position is None else position]
 
@@ -140,26 +143,39 @@ class AlarmTask(Task):
             return super().evaluate_stored(predictions, cohort)
         return self._evaluate(predictions, cohort)
 
-    def _tallies(self, rows: pd.DataFrame, outcomes: alarm_scores.Outcomes, event: str) -> Tallies:
-        episodes, alarms = outcomes["episodes"].query("is_scored"), outcomes["alarms"]
-        in_time, at_all, false = three_measures(NOUNS[event]).values()
+    def counts(self, predictions: pd.DataFrame, cohort: Cohort) -> dict[str, pd.DataFrame]:
+        """For each event, one model's three counts by patient."""
+        slots_of, by_event = slots_by_patient(cohort), {}
+        for event, rows in predictions.groupby("event", sort=False):
+            outcomes = self.judge(rows, slots_of, event)
+            counted = alarm_scores.count_series(outcomes, rows, cohort, self.scoring)
+            by_event[event] = three_counts(counted, self.scoring)
+        return by_event
+
+    def compare(
+        self, ours: pd.DataFrame, theirs: pd.DataFrame, cohort: Cohort
+    ) -> dict[str, Comparison]:
+        rival, groups = self.counts(theirs, cohort), cohort.groups()
         return {
-            in_time: tally(
-                episodes, episodes["lead_min"] >= self.scoring.min_lead_slots * SLOT_MIN
-            ),
-            at_all: tally(episodes, episodes["lead_min"] > 0),
-            false: pd.concat(
-                [
-                    tally(rows, 0, 1 / SLOTS_PER_DAY),
-                    tally(alarms[alarms["verdict"] == "false"], 1, 0),
-                ]
-            ),
+            NOUNS[event]: compare_alarms(counts, rival[event], NOUNS[event], groups)
+            for event, counts in self.counts(ours, cohort).items()
         }
 
     def tallies(self, predictions: pd.DataFrame, cohort: Cohort) -> Tallies:
         slots_of, tallies = slots_by_patient(cohort), Tallies()
+        periods_of = dict(iter(cohort.table("periods").groupby("patient_id")))
+        least_lead_min = self.scoring.min_lead_slots * SLOT_MIN
         for event, rows in predictions.groupby("event", sort=False):
-            tallies |= self._tallies(rows, self.judge(rows, slots_of, event), event)
+            outcomes = self.judge(rows, slots_of, event)
+            episodes, alarms = outcomes["episodes"].query("is_scored"), outcomes["alarms"]
+            days = [
+                tally(theirs, 0, cadence_at(periods_of[patient], theirs["time"]) / MINUTES_PER_DAY)
+                for patient, theirs in rows[["patient_id", "time"]].groupby("patient_id")
+            ]
+            in_time, at_all, false = three_measures(NOUNS[event]).values()
+            tallies[in_time] = tally(episodes, episodes["lead_min"] >= least_lead_min)
+            tallies[at_all] = tally(episodes, episodes["lead_min"] > 0)
+            tallies[false] = pd.concat([*days, tally(alarms[alarms["verdict"] == "false"], 1, 0)])
         return tallies
 
     def silent_on(self, predictions: pd.DataFrame, cohort: Cohort) -> dict[str, bool]:
@@ -174,15 +190,19 @@ class AlarmTask(Task):
     def summarize(self, predictions: pd.DataFrame, cohort: Cohort) -> pd.DataFrame:
         """For each patient and event: the three counts beside the rule's, and the latest state."""
         slots_of, summary = slots_by_patient(cohort), []
-        trend = self.baselines(predictions, cohort).query("model == 'trend'")
-        trend_of = dict(iter(trend.groupby(["patient_id", "event"])))
+        series = {
+            "": predictions,
+            "trend_": self.baselines(predictions, cohort).query("model == 'trend'"),
+            "paper_": self.paper_rows(predictions),
+        }
+        counts_of = {key: self.counts(rows, cohort) for key, rows in series.items() if len(rows)}
         for (patient, event), rows in self.sounding(predictions).groupby(["patient_id", "event"]):
             outcomes = self.judge(rows, slots_of, event)
             alarms = outcomes["alarms"]
             row = {
                 "patient_id": patient,
                 "event": event,
-                "days": round(len(rows) / SLOTS_PER_DAY, 1),
+                "days": round(counts_of[""][event].at[patient, "days"], 1),
                 "episodes": len(outcomes["episodes"]),
                 "alarms": len(alarms),
                 "false_alarms": int(np.sum(alarms["verdict"] == "false")),
@@ -190,13 +210,11 @@ class AlarmTask(Task):
                 "last_time": rows["time"].iloc[-1],
                 "last_probability": round(float(rows["probability"].iloc[-1]), 3),
             }
-            by_rule = self.judge(trend_of[patient, event], slots_of, event)
-            for prefix, judged in (("", outcomes), ("trend_", by_rule)):
-                counts = [
-                    int(t["amount"].sum()) for t in self._tallies(rows, judged, event).values()
-                ]
-                names = ("warned_in_time", "warned_at_all", "false_alarms")
-                row |= {prefix + name: count for name, count in zip(names, counts, strict=True)}
+            for prefix, by_event in counts_of.items():
+                counts = by_event[event].loc[patient]
+                row[f"{prefix}warned_in_time"] = int(counts["in_time"])
+                row[f"{prefix}warned_at_all"] = int(counts["at_all"])
+                row[f"{prefix}false_alarms"] = int(counts["false"])
             summary.append(row)
         return pd.DataFrame(summary)
 
@@ -205,13 +223,16 @@ class AlarmTask(Task):
         cohort = cohort.only(list(predictions["patient_id"].unique()))
         slots_of, tables = slots_by_patient(cohort), defaultdict(list)
         trend = self.baselines(predictions, cohort).query("model == 'trend'")
-        for model, series in ((self.name, predictions), ("trend", trend)):
+        series_of = {self.name: predictions, "trend": trend}
+        series_of |= dict(iter(self.paper_rows(predictions).groupby("model")))
+        for model, series in series_of.items():
             for event, rows in series.groupby("event"):
                 for name, judged in self.judge(rows, slots_of, event).items():
                     tables[name].append(judged.assign(model=model, event=event))
         episodes, alarms = (pd.concat(tables[name]) for name in ("episodes", "alarms"))
         events = set(predictions["event"])
-        return Replay(self.name, cohort, events, episodes, alarms, self.scoring, unit).page()
+        replay = Replay(list(series_of), cohort, events, episodes, alarms, self.scoring, unit)
+        return replay.page(self.whose)
 
     def _opening(self, evidence: Evidence, chapter: Chapter) -> Page:
         notice = self.scoring.min_lead_slots * SLOT_MIN

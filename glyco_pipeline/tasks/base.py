@@ -14,6 +14,7 @@ from glyco_pipeline.models.export import PortableNetwork
 from glyco_pipeline.prepare.splits import Fold, patient_folds
 from glyco_pipeline.reports.blocks import Block, Evidence, Page
 from glyco_pipeline.scoring.comparison import Tallies
+from glyco_pipeline.scoring.verdicts import Comparison
 from glyco_pipeline.settings.sections import Folds, Preparation, Scoring, Training
 from glyco_pipeline.store.model_files import Part, load_parts, save_parts
 from glyco_pipeline.store.predictions import Predictions
@@ -65,11 +66,26 @@ class Task(ABC):
 
     @abstractmethod
     def evaluate(self, predictions: pd.DataFrame, cohort: Cohort) -> Tables:
-        """`metrics`, and whatever else the report needs."""
+        """`metrics`, `verdicts`, and whatever else the report needs."""
 
     def evaluate_stored(self, predictions: Predictions, cohort: Cohort) -> Tables:
         """What the pipeline calls. To bound its memory, a task reads a patient at a time here."""
         return self.evaluate(predictions.whole(), cohort)
+
+    def compare(
+        self, ours: pd.DataFrame, theirs: pd.DataFrame, cohort: Cohort
+    ) -> dict[str, Comparison]:
+        """Two models' predictions of the same slots, under a title for each event or horizon."""
+        raise NotImplementedError
+
+    @property
+    def whose(self) -> str | None:
+        """Where a paper's study is headed by a model of ours: a sentence that says so."""
+        return None
+
+    def paper_rows(self, predictions: pd.DataFrame) -> pd.DataFrame:
+        """In that case, the rows of the paper's own model, under a model name of their own."""
+        return predictions[:0]
 
     @abstractmethod
     def tallies(self, predictions: pd.DataFrame, cohort: Cohort) -> Tallies:

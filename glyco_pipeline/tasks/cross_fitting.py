@@ -19,13 +19,14 @@ from glyco_pipeline.errors import InputError
 from glyco_pipeline.models.backend import keras
 from glyco_pipeline.models.estimators import fit_logistic, predict_logistic
 from glyco_pipeline.models.export import PortableNetwork
+from glyco_pipeline.prepare.missingness import cadence_at
 from glyco_pipeline.prepare.splits import sample_patients
 from glyco_pipeline.prepare.windows import is_beyond, is_prediction_slot
 from glyco_pipeline.scoring import operating_point
 from glyco_pipeline.scoring.baselines import RULES, rule_counts
 from glyco_pipeline.scoring.event_metrics import NOUNS
 from glyco_pipeline.scoring.timeline import Timeline, timeline_of
-from glyco_pipeline.settings.sections import EVENTS
+from glyco_pipeline.settings.sections import EVENTS, MINUTES_PER_DAY, SLOTS_PER_DAY
 from glyco_pipeline.store.model_files import Arrays, Part
 from glyco_pipeline.store.text_columns import repeated
 from glyco_pipeline.store.warehouse import Cohort
@@ -36,7 +37,7 @@ from glyco_pipeline.threads import in_threads
 _RANGES_MG_DL = (70, 90, 120, 150, 180, 250)  # of current glucose; each has intervals of its own
 _LEAST_ERRORS_IN_A_RANGE = 200
 _QUANTILES = np.linspace(0, 1, 401)
-# One patient's slots, and [slots, outputs] from members that had not seen them.
+# One patient's slots with `cadence_min`, and [slots, outputs] from members that had not seen them.
 Unseen = list[tuple[pd.DataFrame, np.ndarray]]
 log = logging.getLogger(__name__)
 
@@ -224,7 +225,8 @@ class CrossFitted(Model):
             scored = np.vstack([self.apply_member(m, inputs[at[by == m]]) for m in np.unique(by)])
             outputs = np.full((len(slots), scored.shape[1]), np.nan)
             outputs[at] = scored
-            return slots, outputs
+            cadence_min = cadence_at(view.table("periods"), slots["time"])
+            return slots.assign(cadence_min=cadence_min), outputs
 
         training_rows = self._train(cohort, share, left_out_by)
         sample = sample_patients(people["windows"].to_dict(), most_windows, self.task.seed)
@@ -322,17 +324,29 @@ class ScoredAlarm(CrossFitted):
         }
         for name in ("episode", "crossing"):
             arrays |= _calibration(name, known[f"raw_{name}"].to_numpy(), known[name].to_numpy())
+        minutes = sum(
+            slots["cadence_min"].to_numpy()[np.isfinite(score)].sum()
+            for (slots, _), score in zip(unseen, scores, strict=True)
+        )
         info = {
             "event": event,
+            "prediction_days": float(minutes / MINUTES_PER_DAY),
             "episodes": sum(len(line.starts) for line in lines),
             "prediction_slots": int(sum(np.isfinite(score).sum() for score in scores)),
         }
         return Part(info, {name: np.asarray(values) for name, values in arrays.items()})
 
+    def most_false_alarms(self, event: str) -> float:
+        """On the people that the threshold is tuned on."""
+        info, arrays = self.parts[event]
+        # Earlier releases stored slots alone, and their versions must keep their thresholds.
+        days = info.get("prediction_days", info["prediction_slots"] / SLOTS_PER_DAY)
+        return self.task.most_false_alarms(days, arrays["trend_counts"])
+
     def operating_point(self, event: str) -> tuple[float, bool]:
         """The threshold, and whether it warned of as many episodes at all as the trend rule."""
         info, arrays = self.parts[event]
-        most_false = self.task.most_false_alarms(info["prediction_slots"], arrays["trend_counts"])
+        most_false = self.most_false_alarms(event)
         choice = operating_point.choose(arrays["counts"], arrays["trend_counts"], most_false)
         if choice.position is None or not info["episodes"]:
             return np.inf, False

@@ -22,6 +22,8 @@ from glyco_pipeline.scoring.forecast_errors import (
     interval_score,
     range_rows,
 )
+from glyco_pipeline.scoring.forecast_verdicts import compare_forecasts, verdict_rows
+from glyco_pipeline.scoring.verdicts import Comparison
 from glyco_pipeline.settings.sections import SLOT_MIN, Folds
 from glyco_pipeline.store.warehouse import Cohort
 from glyco_pipeline.tasks.base import Chapter, Tables, Task
@@ -84,7 +86,7 @@ class ForecastTask(Task):
         nights = slots.drop(columns="observed_mg_dl").rename(columns={"time": "slot"})
         now = slots.drop(columns="is_night").rename(columns={"observed_mg_dl": "now_mg_dl"})
         pairs = pairs.merge(nights).merge(now, how="left")
-        metrics = []
+        metrics, verdicts, groups = [], [], cohort.groups()
         for minutes, rows in pairs.groupby("horizon_min"):
             periods = {"all": rows, "day": rows[~rows["is_night"]], "night": rows[rows["is_night"]]}
             key = {"event": EVENT, "trained_on": "all", "horizon_min": minutes}
@@ -97,7 +99,20 @@ class ForecastTask(Task):
             whole = pd.concat([by_period["all"], range_rows(main, self.preparation.hypo_mg_dl)])
             by_period["all"] = whole.drop_duplicates(["model", "patient_id", "metric"])
             metrics += [some.assign(period=period, **key) for period, some in by_period.items()]
-        return gather({"metrics": metrics})
+            verdicts += verdict_rows(main, self.name, self.settings.interval_level, groups)
+        return gather({"metrics": metrics}) | {"verdicts": pd.DataFrame(verdicts)}
+
+    def compare(
+        self, ours: pd.DataFrame, theirs: pd.DataFrame, cohort: Cohort
+    ) -> dict[str, Comparison]:
+        readings, groups = cohort.table("glucose"), cohort.groups()
+        own, rival = against_readings(ours, readings), against_readings(theirs, readings)
+        return {
+            f"{minutes} minutes ahead": compare_forecasts(
+                rows, rival[rival["horizon_min"] == minutes], self.settings.interval_level, groups
+            )
+            for minutes, rows in own.groupby("horizon_min")
+        }
 
     def tallies(self, predictions: pd.DataFrame, cohort: Cohort) -> Tallies:
         tallies = {}

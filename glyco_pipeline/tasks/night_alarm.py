@@ -15,9 +15,11 @@ from glyco_pipeline.prepare.splits import split_in_time
 from glyco_pipeline.readers.files import POOLED_ID
 from glyco_pipeline.reports import alarm_verdict
 from glyco_pipeline.reports.blocks import Block, Evidence, Page, Scores, Text, number
-from glyco_pipeline.scoring import alarm_scores, window_metrics
+from glyco_pipeline.scoring import alarm_scores, alarm_verdicts, window_metrics
 from glyco_pipeline.scoring.baselines import BASELINES, TREND_RULES
 from glyco_pipeline.scoring.by_patient import draw_patients, with_intervals
+from glyco_pipeline.scoring.event_metrics import three_counts
+from glyco_pipeline.scoring.timeline import timeline_of
 from glyco_pipeline.store.warehouse import Cohort
 from glyco_pipeline.tasks.alarm import AlarmTask, rules_first, slots_by_patient
 from glyco_pipeline.tasks.base import Chapter, Tables
@@ -209,6 +211,7 @@ class NightAlarmTask(AlarmTask):
         windows = self.samples(cohort)[["patient_id", "time", "is_in_range", *labels]]
         tables: dict[str, list[pd.DataFrame]] = defaultdict(list)
         rule_counts: dict[str, pd.DataFrame] = {}
+        counts_of: dict[str, pd.DataFrame] = {}
         own = predictions[predictions["model"] == self.name]
         as_published = own.assign(model=self.paper_alarm, threshold=np.nan)
         grouped = pd.concat([predictions, as_published]).groupby(["model", "trained_on"])
@@ -221,7 +224,8 @@ class NightAlarmTask(AlarmTask):
             outcomes = self.judge(series, slots_of, "hypo")
             for name in ("episodes", "alarms"):
                 tables[name].append(outcomes[name].assign(**key))
-            counts = alarm_scores.count_series(outcomes, series, patients, self.scoring)
+            counts = alarm_scores.count_series(outcomes, series, cohort, self.scoring)
+            counts_of[model] = three_counts(counts, self.scoring)
             rivals = {k: v for k, v in rule_counts.items() if v["slots"].equals(counts["slots"])}
             rows = alarm_scores.event_rows(outcomes, counts, rivals, self.scoring, self.seed)
             rows = rows[~rows["metric"].str.match(_NOT_FOR_NIGHTS)]
@@ -241,7 +245,29 @@ class NightAlarmTask(AlarmTask):
                 if minutes == self.alarm_min:
                     curves = window_metrics.precision_recall_curves(labelled)
                     tables["precision_recall"].append(curves.assign(**key))
-        return alarm_scores.gather(tables)
+        by_margin = self._trend_by_margin(own, slots_of)
+        verdicts = alarm_verdicts.verdict_rows(
+            counts_of,
+            {self.name: by_margin, self.paper_alarm: by_margin},
+            "hypo",
+            self.alarm_min,
+            cohort.groups(),
+        )
+        return alarm_scores.gather(tables) | {"verdicts": pd.DataFrame(verdicts)}
+
+    def _trend_by_margin(
+        self, own: pd.DataFrame, slots_of: dict[str, pd.DataFrame]
+    ) -> dict[str, np.ndarray]:
+        """For each patient, on the slots at which the study's own alarm runs."""
+        by_margin = {}
+        for patient, times in own.groupby("patient_id")["time"]:
+            slots = slots_of[patient]
+            is_predicted = slots["time"].isin(times).to_numpy()
+            line = timeline_of(slots, "hypo", self.preparation, self.scoring, is_predicted)
+            by_margin[patient] = alarm_verdicts.trend_by_margin(
+                slots, line, "hypo", self.preparation
+            )
+        return by_margin
 
     def _ranking_verdict(self, evidence: Evidence, rivals: tuple[str, ...]) -> str:
         horizons = self.windowing.horizons_min

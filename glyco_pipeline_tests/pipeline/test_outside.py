@@ -48,7 +48,10 @@ def test_a_studys_own_predictions_get_the_same_scores_from_outside(site):
     page = (site.home / "reports/theirs/index.html").read_text()
     assert all(text in page for text in ("leaks cannot be ruled out", "covers 100.0%"))
     rows = read_stamp(site.home / "reports/overview").details["tables"]["highs_head_to_head"]
-    assert (rows[0]["Against"], rows[0]["Warned in time"]) == ("theirs", "+0.00 (+0.00 to +0.00)")
+    assert (rows[0]["Against"], rows[0]["Warned in time"]) == (
+        "theirs",
+        "+0.000 (+0.000 to +0.000)",
+    )
 
 
 def test_probabilities_get_a_threshold_from_the_other_patients(site, tmp_path):

@@ -36,7 +36,7 @@ def test_fewer_false_alarms_are_ahead_and_somebody_without_episodes_is_not_count
     ]
 
 
-def test_a_15_minute_sensor_gets_its_own_counts_also_by_the_clock():
+def test_a_15_minute_sensor_gets_its_own_counts_by_the_clock():
     recordings = {"a": readings([120] * 288), "b": readings([120] * 96, step_min=15)}
     with cohort_of({name: {"glucose": rows} for name, rows in recordings.items()}) as cohort:
         series = {"model": "trend", "time": at(60), **SERIES}
@@ -51,8 +51,8 @@ def test_a_15_minute_sensor_gets_its_own_counts_also_by_the_clock():
             alarms=pd.DataFrame({"patient_id": list("ab"), "verdict": "false", **series}),
         )
         fast, slow = (list(row.values())[3:] for row in sensor_table(evidence, ["trend"]).rows)
-    assert fast == ["1", "1", "1.00", "1.00", "1.00", "1.00"]
-    assert slow == ["1", "2", "0.00", "0.50", "3.00", "1.00"]
+    assert fast == ["1", "1", "1.00", "1.00", "1.00"]
+    assert slow == ["1", "2", "0.00", "0.50", "1.00"]
 
 
 def test_a_large_cohort_shows_percentiles_and_those_furthest_behind():

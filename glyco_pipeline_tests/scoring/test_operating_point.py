@@ -39,4 +39,4 @@ def test_a_threshold_keeps_to_the_budget_or_a_margin_below_the_rule(changes, exp
     trend = np.array([50, 90, 100])  # in time, at all and false, in 100 days
     counts = np.array([[52, 89, 85], [58, 90, 97], [60, 91, 100], [66, 93, 120]])
     task = AlarmTask("early_warning", EarlyWarning(**changes))
-    assert choose(counts, trend, task.most_false_alarms(100 * 288, trend)) == expected
+    assert choose(counts, trend, task.most_false_alarms(100, trend)) == expected
