@@ -102,7 +102,7 @@ class Replay:
             if len(part) > 1
         ]
 
-    def page(self, whose: str | None) -> Page:
+    def page(self) -> Page:
         shown = sorted(self.cohort.patients)[:_MOST_PICTURES]
         each = _MOST_PICTURES // len(shown)
         whom = f" of the first {len(shown)} patients" * (len(shown) < len(self.cohort.patients))
@@ -115,6 +115,6 @@ class Replay:
         return Page(
             f"The {self.study} alarm, replayed",
             "When would it have sounded on these recordings, and was it right?",
-            [*sentences, whose] if whose else sentences,
+            sentences,
             {"Counts": [self._table()], "False alarms": [causes], "Glucose and alarms": traces},
         )

@@ -65,7 +65,7 @@ are later days of people the model knows. For people it has not seen, read the s
 
 {markdown_table(scores)}
 
-It is {markdown_text(assessment["against_baseline"])}.
+{markdown_text(" ".join(assessment["verdicts"]))}
 
 The check for leaks: {markdown_text(assessment["leak_check"]["note"])}.
 

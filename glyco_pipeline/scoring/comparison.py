@@ -1,38 +1,65 @@
-"""Two models on several counts at once: one is better only if it pays for no gain with a loss."""
+"""May a new version replace the promoted one? Only if it is shown to lose nothing that matters.
+
+A verdict asks about new people, and so weighs people. This asks about the people of one home, who
+may be only two, and so weighs stretches of their time.
+"""
 
 from dataclasses import dataclass
-from typing import Literal
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
+from scipy.special import ndtri
 
 from glyco_pipeline.scoring.verdicts import Measure
 
-Verdict = Literal["better", "worse", "trade", "level"]
-# With fewer, a tie goes all one way by chance more often than one time in twenty.
 LEAST_PATIENTS_FOR_A_CLAIM = 6
 _BLOCK = "3h"  # errors within a block go together, so each block is one piece of evidence
-_CLEAR_Z = 1.96
+_CHANCE_OF_A_FALSE_REFUSAL = 0.05  # shared among the counts
+_ENOUGH_EXPOSURE = 20  # episodes, days or nights: a count that rests on fewer is thin
+_LEAST_EPISODES = 5  # in all of the recordings
 
-
-# For each measure, rows of patient_id, time, amount and exposure.
+# For each measure, rows of patient_id, time, amount and exposure. Its value is the sum of the
+# amounts over that of the exposures, such as false alarms over days.
 Tallies = dict[Measure, pd.DataFrame]
 
 
+class Versions(NamedTuple):
+    """Two models' tallies of the same slots."""
+
+    new: Tallies
+    old: Tallies
+
+
 @dataclass(frozen=True)
-class Difference:
+class Change:
+    """One count of two models."""
+
     measure: Measure
-    ours: float
-    theirs: float
-    is_clear: bool
+    new: float
+    old: float
+    exposure: float
+    chance: float  # a difference up to this could be luck
+
+    def _loss(self, tolerance: float) -> float:
+        return -self.measure.gain(self.new, self.old) - tolerance
+
+    def is_loss(self, tolerance: float = 0) -> bool:
+        return self._loss(tolerance) > self.measure.margin(self.old)
+
+    def is_clear_loss(self, tolerance: float = 0) -> bool:
+        return self.is_loss(tolerance) and self._loss(tolerance) > self.chance
+
+    def is_large_loss(self, tolerance: float = 0) -> bool:
+        large = self.measure.large * (self.old if self.measure.is_relative else 1)
+        return self._loss(tolerance) > large
 
     @property
-    def gain(self) -> float:
-        return (self.ours - self.theirs) * (1 if self.measure.is_higher_better else -1)
+    def is_gain(self) -> bool:
+        return self._loss(0) < -self.measure.margin(self.old)
 
     def __str__(self) -> str:
-        style = self.measure.style
-        return f"{self.measure.name} ({self.ours:{style}} against {self.theirs:{style}})"
+        return self.measure.in_words(self.new, self.old)
 
 
 def tally(rows: pd.DataFrame, amount: object, exposure: object = 1) -> pd.DataFrame:
@@ -45,54 +72,69 @@ def value_of(measure: Measure, rows: pd.DataFrame) -> float:
     return mean**0.5 if measure.is_root else mean
 
 
-def paired_differences(ours: Tallies, theirs: Tallies, tolerance: float = 0) -> list[Difference]:
-    """Of two models on the same data. A loss counts only as far as it exceeds `tolerance`.
+def _amounts_by_block(rows: pd.DataFrame) -> pd.Series:
+    blocks = rows["time"].dt.floor(_BLOCK)
+    return rows["amount"].astype(float).groupby([rows["patient_id"], blocks]).sum()
 
-    The test is McNemar's, extended to sums: three more missed episodes can be luck, four cannot.
-    """
-    differences = []
-    for measure in (measure for measure in ours if measure in theirs):
-        values = [value_of(measure, tallies[measure]) for tallies in (ours, theirs)]
-        if np.isnan(values).any():
+
+def changes(versions: Versions) -> list[Change]:
+    """Each count that both have a value for. The test is McNemar's, extended to sums."""
+    measures = [measure for measure in versions.new if measure in versions.old]
+    z = -ndtri(_CHANCE_OF_A_FALSE_REFUSAL / max(len(measures), 1))
+    found = []
+    for measure in measures:
+        ours, theirs = versions.new[measure], versions.old[measure]
+        new, old = value_of(measure, ours), value_of(measure, theirs)
+        if np.isnan(new) or np.isnan(old):
             continue
-        new, old = (
-            rows.groupby(["patient_id", rows["time"].dt.floor(_BLOCK)])[["amount", "exposure"]]
-            .sum()
-            .astype(float)
-            for rows in (ours[measure], theirs[measure])
+        gaps = _amounts_by_block(ours).sub(_amounts_by_block(theirs), fill_value=0)
+        if measure.is_root:  # a² - b² = (a - b)(a + b), which brings the gaps to the root's unit
+            gaps /= (new + old) or 1
+        exposure = float(ours["exposure"].sum())
+        found.append(Change(measure, new, old, exposure, z * np.sqrt((gaps**2).sum()) / exposure))
+    return found
+
+
+def listed(some: list[Change]) -> str:
+    return " and ".join(map(str, some))
+
+
+def _episodes(tallies: Tallies, column: str) -> int:
+    """Of every kind together: how many there are (`exposure`), or were warned of (`amount`)."""
+    return int(sum(rows[column].sum() for of, rows in tallies.items() if of.counts_warnings))
+
+
+def objection(unseen: Versions, whole: Versions, tolerance: float) -> str | None:
+    """Why the new version may not replace the old, if there is a reason.
+
+    `unseen` is of the slots that neither has trained on, and `whole` of all the recordings. These
+    flatter the new version, so they can only count against it, and only where `unseen` is thin.
+    """
+    on_unseen = changes(unseen)
+    has_episodes = any(measure.counts_warnings for measure in unseen.new)
+    if not on_unseen or (has_episodes and not _episodes(unseen.new, "exposure")):
+        return "those hold no event to score"
+    if losses := [change for change in on_unseen if change.is_clear_loss(tolerance)]:
+        return f"it is clearly behind on {listed(losses)}"
+
+    ample = [change for change in on_unseen if change.exposure >= _ENOUGH_EXPOSURE]
+    if losses := [change for change in ample if change.is_large_loss(tolerance)]:
+        return f"it is far behind on {listed(losses)}"
+    judged = {change.measure for change in ample}
+    thin = [change for change in changes(whole) if change.measure not in judged]
+    if losses := [change for change in thin if change.is_large_loss(tolerance)]:
+        return (
+            f"too little happens to tell, and on all the data it is far behind on {listed(losses)}"
         )
-        gains = new["amount"].sub(old["amount"], fill_value=0)
-        gains *= 1 if measure.is_higher_better else -1
-        if measure.is_root:  # a² - b² = (a - b)(a + b), which brings the gains to the root's unit
-            gains /= sum(values) or 1
-        noise = _CLEAR_Z * float(np.sqrt((gains**2).sum()))
-        is_clear = gains.sum() > noise or gains.sum() + tolerance * new["exposure"].sum() < -noise
-        differences.append(Difference(measure, values[0], values[1], bool(is_clear)))
-    return differences
 
-
-def clearly_ahead(differences: list[Difference]) -> list[Difference]:
-    return [difference for difference in differences if difference.is_clear and difference.gain > 0]
-
-
-def clearly_behind(differences: list[Difference]) -> list[Difference]:
-    return [difference for difference in differences if difference.is_clear and difference.gain < 0]
-
-
-def verdict_of(differences: list[Difference]) -> Verdict:
-    if clearly_behind(differences):
-        return "trade" if clearly_ahead(differences) else "worse"
-    return "better" if clearly_ahead(differences) else "level"
-
-
-def in_words(differences: list[Difference], rival: str) -> str:
-    """What follows "It is", naming all that is gained and all that is paid."""
-    ahead, behind = (
-        " and ".join(map(str, side(differences))) for side in (clearly_ahead, clearly_behind)
-    )
-    return {
-        "better": f"better than {rival}: clearly ahead on {ahead}, and clearly behind on nothing",
-        "worse": f"worse than {rival}: clearly behind on {behind}, and clearly ahead on nothing",
-        "trade": f"a trade against {rival}: clearly ahead on {ahead}, but behind on {behind}",
-        "level": f"neither clearly ahead of {rival} nor clearly behind on any count",
-    }[verdict_of(differences)]
+    # A tolerance of 1 forgives the loss of every episode, and so needs no evidence about them.
+    if not has_episodes or tolerance >= 1:
+        return None
+    # A model that has only learned its training data by heart passes on the whole recordings.
+    warned, episodes = (_episodes(unseen.new, column) for column in ("amount", "exposure"))
+    before = _episodes(unseen.old, "amount")
+    if not warned or warned < before / 2:
+        return f"it warns of only {warned} of {episodes} episodes, against {before}"
+    if (total := _episodes(whole.new, "exposure")) < _LEAST_EPISODES:
+        return f"too little happens to tell, and all the data hold only {total} episodes"
+    return None

@@ -18,14 +18,23 @@ def three_measures(noun: str) -> dict[str, Measure]:
     """The counts that describe an alarm together, by their names in metrics.csv."""
     in_time, at_all = "warning_recall", f"warning_recall{SHORT_NOTICE}"
     measures = [
-        Measure(f"{noun} warned in time", ".0%", True, metric=in_time, material=0.01),
-        Measure(f"{noun} warned at all", ".0%", True, metric=at_all, material=0.01),
+        Measure(f"{noun} warned in time", ".0%", True, metric=in_time, material=0.01, large=0.2),
+        Measure(
+            f"{noun} warned at all",
+            ".0%",
+            True,
+            metric=at_all,
+            material=0.01,
+            large=0.2,
+            counts_warnings=True,
+        ),
         Measure(
             name=f"false alarms of {noun} a day",
             style=".2f",
             is_higher_better=False,
             metric="false_alarms_per_day",
             material=0.05,
+            large=0.5,
             is_relative=True,
         ),
     ]

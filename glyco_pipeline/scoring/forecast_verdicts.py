@@ -21,6 +21,7 @@ RMSE = Measure(
     is_root=True,
     metric="rmse",
     material=0.01,
+    large=0.1,
     is_relative=True,
     is_glucose=True,
 )
@@ -30,6 +31,7 @@ INTERVAL_SCORE = Measure(
     is_higher_better=False,
     metric="interval_score",
     material=0.05,
+    large=0.25,
     is_relative=True,
     is_glucose=True,
 )

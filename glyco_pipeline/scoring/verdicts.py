@@ -34,7 +34,9 @@ class Measure:
     is_root: bool = False  # it is the square root of a mean, as RMSE is
     metric: str = ""  # its name in metrics.csv
     material: float = 0  # a difference matters if it exceeds this
-    is_relative: bool = False  # `material` is a share of the rival's value
+    large: float = np.inf  # a loss of more stops a promotion, even if it could be chance
+    is_relative: bool = False  # those two are shares of the rival's value
+    counts_warnings: bool = False  # it is the share of episodes that got any warning
     is_glucose: bool = False  # so it is worded as a percentage, which suits mg/dL and mmol/L
 
     def margin(self, theirs: float) -> float:

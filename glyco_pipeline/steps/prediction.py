@@ -134,6 +134,8 @@ def score_recordings(
         f"{patient}: no reading at which {model.task.name} predicts"
         for patient in sorted(set(usable) - set(predictions["patient_id"]))
     ]
+    if task.whose:
+        warnings.insert(0, task.whose)
     return Prediction(predictions, summary, version, set_aside, warnings, page)
 
 

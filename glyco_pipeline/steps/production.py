@@ -18,6 +18,7 @@ from glyco_pipeline.reports.model_card import model_card
 from glyco_pipeline.scoring import drift
 from glyco_pipeline.settings.project import Project
 from glyco_pipeline.settings.sections import SLOTS_PER_DAY
+from glyco_pipeline.steps.assessment import assess
 from glyco_pipeline.steps.folds import model_settings
 from glyco_pipeline.steps.study_data import (
     data_sources,
@@ -28,7 +29,7 @@ from glyco_pipeline.steps.study_data import (
     trained_on,
     training_sample,
 )
-from glyco_pipeline.steps.versions import Version, assess, before_reserve
+from glyco_pipeline.steps.versions import Version, before_reserve
 from glyco_pipeline.steps.warehouse import included_patients, open_cohort, warehouse_step
 from glyco_pipeline.store.artifacts import Stamp, Step, code_version, ensure, fingerprint, is_whole
 from glyco_pipeline.store.registry import Registry
@@ -95,7 +96,8 @@ def production_step(project: Project, study: Study) -> Step:
                 "histograms": drift.histograms(seen.only(sample).table("slots")),
             }
         caveat = base.caveat_of(task.settings)
-        card = model_card(step, details, study.question, caveat, code_version())
+        question = " ".join(filter(None, [study.question, model.task.whose]))
+        card = model_card(step, details, question, caveat, code_version())
         (draft / _CARD).write_text(card, encoding="utf-8")
         for path in filter(Path.is_file, draft.rglob("*")):
             path.chmod(0o444)
@@ -126,8 +128,9 @@ def register(project: Project, study: Study, run_id: str) -> tuple[str, Stamp]:
 
 
 def assessment_of(project: Project, version: Version) -> dict[str, Any]:
-    """As it was registered. A version from an earlier release has none, and is assessed now."""
-    if "assessment" in (details := version.stamp.details):
+    """As it was registered. What an earlier release stored is less, so that is assessed now."""
+    details = version.stamp.details
+    if "verdicts" in details.get("assessment", {}):
         return details["assessment"]
     present = participants(project, version.study, warehouse_step(project).require())
     patients = [patient for patient in present if patient in version.stamp.sources] or present

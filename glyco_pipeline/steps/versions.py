@@ -1,18 +1,14 @@
-"""A registered version, applied with its own settings, and assessed on its reserve."""
+"""A registered version, applied with its own settings."""
 
-import math
 from dataclasses import dataclass, replace
-from typing import Any
 
 import pandas as pd
 
 from glyco_pipeline.errors import GlycoError, InputError
 from glyco_pipeline.prepare.splits import embargo
 from glyco_pipeline.readers.options import Reading
-from glyco_pipeline.scoring import comparison
 from glyco_pipeline.settings.project import Project, settings_before_upgrade
 from glyco_pipeline.settings.sections import Preparation, Scoring
-from glyco_pipeline.steps.leak_check import check_for_leaks
 from glyco_pipeline.store.artifacts import Stamp
 from glyco_pipeline.store.atomic import sha256
 from glyco_pipeline.store.registry import Registry
@@ -98,48 +94,3 @@ def before_reserve(cohort: Cohort, reserved_from: dict[str, str]) -> Cohort:
     return replace(
         cohort, before={key: pd.Timestamp(at) - gap for key, at in reserved_from.items()}
     )
-
-
-def _shortfall(differences: list[comparison.Difference], baseline: str) -> str | None:
-    """What a user of the model must be told: where it does less than the baseline."""
-    if comparison.clearly_behind(differences):
-        extent = " on some counts" * bool(comparison.clearly_ahead(differences))
-        words = comparison.in_words(differences, baseline)
-        return f"loses to its baseline{extent}. On its reserve it is {words}"
-    behind = [difference for difference in differences if difference.gain < 0]
-    if behind and not any(difference.gain > 0 for difference in differences):
-        return (
-            f"loses to its baseline, {baseline}, on {' and '.join(map(str, behind))}, though its "
-            "reserve is too small to be sure"
-        )
-    return None
-
-
-def assess(model: Model, cohort: Cohort, reserved_from: dict[str, str]) -> dict[str, Any]:
-    """What a model does on its reserve beside the baselines, and whether it is silent or leaks."""
-    task = model.task
-    rows = base.predict_with_baselines(model, cohort, before_reserve(cohort, reserved_from))
-    if rows.empty:
-        raise InputError("no production model: there is no reading at which it predicts")
-    by_model = {name: some for name, some in rows.groupby("model") if ":" not in name}
-    tallies = {
-        name: task.tallies(since(some, reserved_from), cohort) for name, some in by_model.items()
-    }
-    differences = comparison.paired_differences(tallies[task.name], tallies[task.baseline])
-    silent = task.silent_on(by_model[task.name], cohort)
-    warnings = [f"never warns of {noun}" for noun, is_silent in silent.items() if is_silent]
-
-    def shown(measure: comparison.Measure, rows: pd.DataFrame) -> str | None:
-        value = comparison.value_of(measure, rows)
-        return None if math.isnan(value) else format(value, measure.style)
-
-    return {
-        "scores": {
-            name: {measure.name: shown(measure, rows) for measure, rows in tallies[name].items()}
-            for name in sorted(tallies, key=lambda name: name != task.name)
-        },
-        "against_baseline": comparison.in_words(differences, task.baseline),
-        "warnings": warnings + list(filter(None, [_shortfall(differences, task.baseline)])),
-        "silent": silent,
-        "leak_check": check_for_leaks(model, cohort),
-    }

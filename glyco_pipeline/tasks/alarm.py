@@ -232,7 +232,7 @@ class AlarmTask(Task):
         episodes, alarms = (pd.concat(tables[name]) for name in ("episodes", "alarms"))
         events = set(predictions["event"])
         replay = Replay(list(series_of), cohort, events, episodes, alarms, self.scoring, unit)
-        return replay.page(self.whose)
+        return replay.page()
 
     def _opening(self, evidence: Evidence, chapter: Chapter) -> Page:
         notice = self.scoring.min_lead_slots * SLOT_MIN

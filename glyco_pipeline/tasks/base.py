@@ -46,6 +46,7 @@ class Task(ABC):
 
     kind: ClassVar[str]
     baseline: ClassVar[str]  # the one that a first production model is held against
+    strong_baseline: ClassVar[str | None] = None  # the rival of its verdicts, if that is another
     # Two versions that differ in one of these settings answer different questions.
     question_settings: ClassVar[tuple[str, ...]] = ()
     fold_settings: ClassVar[tuple[str, ...]] = ()  # those that `folds` reads

@@ -1,5 +1,7 @@
 """What will glucose be, and how sure is that?"""
 
+from dataclasses import replace
+
 import numpy as np
 import pandas as pd
 from sklearn.linear_model import Ridge
@@ -12,7 +14,7 @@ from glyco_pipeline.reports import forecast_ranges, forecast_sections
 from glyco_pipeline.reports.blocks import Evidence, Page
 from glyco_pipeline.reports.coverage import coverage, settings_table
 from glyco_pipeline.scoring.alarm_scores import gather
-from glyco_pipeline.scoring.comparison import Measure, Tallies, tally
+from glyco_pipeline.scoring.comparison import Tallies, tally
 from glyco_pipeline.scoring.forecast_errors import (
     BASELINES,
     EVENT,
@@ -22,13 +24,19 @@ from glyco_pipeline.scoring.forecast_errors import (
     interval_score,
     range_rows,
 )
-from glyco_pipeline.scoring.forecast_verdicts import compare_forecasts, verdict_rows
-from glyco_pipeline.scoring.verdicts import Comparison
+from glyco_pipeline.scoring.forecast_verdicts import (
+    INTERVAL_SCORE,
+    RMSE,
+    compare_forecasts,
+    verdict_rows,
+)
+from glyco_pipeline.scoring.verdicts import Comparison, Measure
 from glyco_pipeline.settings.sections import SLOT_MIN, Folds
 from glyco_pipeline.store.warehouse import Cohort
 from glyco_pipeline.tasks.base import Chapter, Tables, Task
 
 RIDGE_SLOTS = 12
+_BRIER_OF_LOWS = Measure("Brier score of lows", ".4f", False, material=0.05, is_relative=True)
 _KEY = ["patient_id", "time", "horizon_min"]
 
 
@@ -47,6 +55,7 @@ class ForecastTask(Task):
 
     kind = "forecast"
     baseline = "persistence"
+    strong_baseline = "ridge"
     question_settings = ("horizons_min", "interval_level")
 
     def scored_readings(self, cohort: Cohort) -> pd.DataFrame:
@@ -118,14 +127,15 @@ class ForecastTask(Task):
         tallies = {}
         pairs = against_readings(predictions, cohort.table("glucose"))
         for minutes, rows in pairs.groupby("horizon_min"):
-            rmse = Measure(f"RMSE at {minutes} min, mg/dL", ".1f", False, is_root=True)
+            rmse = replace(RMSE, name=f"RMSE at {minutes} min, mg/dL", is_glucose=False)
             tallies[rmse] = tally(rows, rows["error"] ** 2)
             if rows["lower_mg_dl"].notna().all():
-                score = Measure(f"interval score at {minutes} min, mg/dL", ".1f", False)
+                name = f"interval score at {minutes} min, mg/dL"
+                score = replace(INTERVAL_SCORE, name=name, is_glucose=False)
                 tallies[score] = tally(rows, interval_score(rows, self.settings.interval_level))
             if has_chances(rows):
                 is_low = rows["glucose_mg_dl"] < self.preparation.hypo_mg_dl
-                brier = Measure(f"Brier score of lows at {minutes} min", ".4f", False)
+                brier = replace(_BRIER_OF_LOWS, name=f"Brier score of lows at {minutes} min")
                 tallies[brier] = tally(rows, (rows["probability_hypo"] - is_low) ** 2)
         return tallies
 

@@ -7,14 +7,14 @@ import pytest
 
 import glyco_pipeline
 from glyco_pipeline.settings.project import recall_project
-from glyco_pipeline.steps import production, promotion, versions
+from glyco_pipeline.steps import assessment, production, promotion, versions
 from glyco_pipeline.store.home import open_home
 from glyco_pipeline.store.registry import Registry
 from glyco_pipeline.studies import STUDIES
 from glyco_pipeline_tests.helpers import Site
 from glyco_pipeline_tests.homes import HOME_OF
 
-SILENT, SOUND, POOR, SOUND_AGAIN = range(1, 5)  # as seeds
+SILENT, SOUND, POOR, SOUND_AGAIN, LATE, RARE = range(1, 7)  # as seeds
 
 
 def shipped(model, rows, cohort):
@@ -32,6 +32,8 @@ def shipped(model, rows, cohort):
         trend = task.baselines(own, cohort).query("model == 'trend'")
         is_on = own[["patient_id", "time", "event"]].merge(trend)["decision"]
         is_on = (is_on | (seed == POOR)) & (seed != SILENT)
+        if seed in (LATE, RARE):  # off for half of each day, or for nearly all of it
+            is_on &= own["time"].dt.hour >= (12 if seed == LATE else 22)
         changes = dict.fromkeys(own.filter(like="decision").columns, is_on)
     rows = rows.copy()
     for column, values in changes.items():
@@ -58,7 +60,7 @@ def gate(request, tmp_path, monkeypatch, study):
     monkeypatch.setattr(kind, "predict", predict_as_seeded)
     # The truth is a leak, and here it is meant.
     unchecked = {"passed": True, "note": "", "refusal": None}
-    monkeypatch.setattr(versions, "check_for_leaks", lambda *_: unchecked)
+    monkeypatch.setattr(assessment, "check_for_leaks", lambda *_: unchecked)
 
     def release(seed, tolerance=0, **settings):
         rules = {"reserve_fraction": 0.5, "tolerance": tolerance}
@@ -97,16 +99,27 @@ def test_only_what_works_is_promoted_and_new_rules_judge_again(gate, study):
 @pytest.mark.parametrize("study", ["day_night"])
 def test_a_first_version_that_loses_to_the_baseline_says_so_and_an_equal_one_passes(gate, study):
     site, release = gate
-    assert release(POOR)["action"] == "promoted"
-    assert (
-        "loses to its baseline"
-        in (site.home / "registry/day_night/v0001/model_card.md").read_text()
-    )
-    assert "v0001 loses to its baseline" in site.glyco("predict", site.raw).err
+    stuck = release(POOR)
+    assert (stuck["action"], "it is stuck on" in stuck["reason"]) == ("refused", True)
+    assert release(LATE)["action"] == "promoted"
+    card = (site.home / "registry/day_night/v0002/model_card.md").read_text()
+    assert "loses to its baseline" in card
+    assert "the verdict is unclear" in card  # these are three people
+    assert "v0002 loses to its baseline" in site.glyco("predict", site.raw).err
     release(SOUND)
-    site.glyco("promote", "v0002", "--reason", "quieter")
-    assert "neither clearly ahead" in release(SOUND_AGAIN)["reason"]
+    site.glyco("promote", "v0003", "--reason", "it warns of more")
+    assert release(SOUND_AGAIN)["action"] == "promoted"
     assert "baseline" not in site.glyco("predict", site.raw).err
+
+
+@pytest.mark.parametrize("study", ["day_night"])
+@pytest.mark.parametrize(("seed", "fault"), [(POOR, "is stuck on"), (RARE, "next to nothing")])
+def test_a_useless_version_cannot_hold_its_place_by_winning_one_count(gate, study, seed, fault):
+    site, release = gate
+    release(seed)
+    site.glyco("promote", "v0001", "--reason", "a trial")
+    sound = release(SOUND)
+    assert (sound["action"], fault in sound["reason"]) == ("promoted", True)
 
 
 @pytest.mark.parametrize(

@@ -3,57 +3,74 @@ import pandas as pd
 import pytest
 
 from glyco_pipeline.scoring.baselines import Rule, rule_scores
-from glyco_pipeline.scoring.comparison import (
-    Measure,
-    in_words,
-    paired_differences,
-    tally,
-    verdict_of,
-)
+from glyco_pipeline.scoring.comparison import Versions, objection, tally
+from glyco_pipeline.scoring.event_metrics import three_measures
 from glyco_pipeline.scoring.forecast_errors import interval_score
+from glyco_pipeline.scoring.forecast_verdicts import RMSE
 from glyco_pipeline.scoring.operating_point import choose
 from glyco_pipeline.settings.sections import Preparation
 from glyco_pipeline.tasks.alarm import AlarmTask
 from glyco_pipeline.tasks.cross_fitting import drawing_order, members_of
 from glyco_pipeline_tests.helpers import a_day, cohort_of, prepare, readings
 
-WARNED, FALSE = Measure("warned", ".0%", True), Measure("false alarms", ".2f", False)
-DAYS = pd.DataFrame({"patient_id": "p", "time": pd.date_range("2024-01-01", periods=20)})
+IN_TIME, AT_ALL, FALSE = three_measures("lows").values()
 
 
-def alarm(missed, false):
-    days = np.arange(20)
-    return {WARNED: tally(DAYS, days >= missed), FALSE: tally(DAYS, days < false)}
+def days(count):
+    return pd.DataFrame({"patient_id": "p", "time": pd.date_range("2024-01-01", periods=count)})
+
+
+def alarm(episodes, missed=0, false=0):
+    """One episode a day. It misses the first few, and sounds falsely once a day, or twice."""
+    day = np.arange(episodes)
+    warned = tally(days(episodes), day >= missed)
+    return {IN_TIME: warned, AT_ALL: warned, FALSE: tally(days(episodes), 1 + (day < false))}
+
+
+def against_a_sound_one(unseen, whole, tolerance=0):
+    """Each is the new alarm's episodes, missed ones and further false alarms."""
+    sides = (Versions(alarm(*counts), alarm(counts[0])) for counts in (unseen, whole))
+    return objection(*sides, tolerance) or "none"
 
 
 @pytest.mark.parametrize(
-    ("ours", "theirs", "tolerance", "verdict"),
+    ("unseen", "whole", "expected"),
     [
-        ((3, 0), (0, 0), 0, "level"),  # 3 / sqrt(3) = 1.73
-        ((4, 0), (0, 0), 0, "worse"),  # 4 / sqrt(4) = 2
-        ((4, 0), (0, 0), 0.01, "level"),  # (4 - 0.2) / 2 = 1.9
-        ((0, 0), (0, 4), 0, "better"),
-        ((9, 0), (0, 9), 0, "trade"),
-        ((0, 0), (0, 0), 0, "level"),
+        # With three counts, z is 2.13: the root of 4 is less, and that of 5 more.
+        ((40, 4), (200, 4), "none"),
+        ((40, 5), (200, 5), "clearly behind on lows warned in time (88% against 100%)"),
+        ((40, 0, 5), (200, 0, 5), "clearly behind on false alarms of lows a day"),
+        ((1000, 9), (5000, 9), "none"),  # clear, but too small to matter
+        ((40, 0), (200, 90), "none"),  # an ample reserve decides alone
+        ((4, 1), (20, 4), "none"),
+        ((4, 1), (18, 4), "on all the data it is far behind on lows warned in time (78% against"),
+        ((4, 0, 2), (20, 0, 11), "on all the data it is far behind on false alarms"),
+        ((4, 3), (20, 3), "it warns of only 1 of 4 episodes, against 4"),  # it learned by heart
+        ((1, 0), (4, 0), "all the data hold only 4 episodes"),
+        ((0, 0), (20, 0), "no event to score"),
     ],
 )
-def test_few_episodes_prove_nothing(ours, theirs, tolerance, verdict):
-    assert verdict_of(paired_differences(alarm(*ours), alarm(*theirs), tolerance)) == verdict
+def test_the_gates_objections(unseen, whole, expected):
+    assert expected in against_a_sound_one(unseen, whole)
 
 
-def test_a_trade_says_what_is_traded():
-    assert in_words(paired_differences(alarm(9, 0), alarm(0, 9)), "trend") == (
-        "a trade against trend: clearly ahead on false alarms (0.00 against 0.45), but behind on "
-        "warned (55% against 100%)"
-    )
+def test_a_tolerance_is_forgiven_first():
+    # 5 of 40 is 0.125, of which chance could explain 2.13 x sqrt(5) / 40 = 0.119.
+    assert "clearly behind" in against_a_sound_one((40, 5), (200, 5), tolerance=0.005)
+    assert against_a_sound_one((40, 5), (200, 5), tolerance=0.007) == "none"
 
 
 def test_the_tolerance_of_an_rmse_is_in_its_own_unit():
-    rmse = Measure("RMSE", ".1f", False, is_root=True)
-    ours, theirs = ({rmse: tally(DAYS, error**2)} for error in (12, 10))
-    # Each of 20 days loses 2 mg/dL, of which chance could explain 1.96 x 2 / sqrt(20) = 0.88.
-    verdicts = [verdict_of(paired_differences(ours, theirs, allowed)) for allowed in (1.1, 1.2)]
-    assert verdicts == ["worse", "level"]
+    versions = Versions(*({RMSE: tally(days(20), error**2)} for error in (12, 10)))
+    # Each of 20 days loses 2 mg/dL, of which chance could explain 1.645 x 2 / sqrt(20) = 0.74.
+    assert "clearly behind" in objection(versions, versions, 1.2)
+    assert objection(versions, versions, 1.3) is None
+
+
+def test_a_large_loss_in_one_stretch_is_not_put_down_to_chance():
+    old, new = np.full(20, 100), np.append(np.full(19, 100), 1000)
+    versions = Versions({RMSE: tally(days(20), new)}, {RMSE: tally(days(20), old)})
+    assert "far behind" in objection(versions, versions, 0)
 
 
 def test_the_interval_score_by_hand():
