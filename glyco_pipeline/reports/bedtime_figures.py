@@ -19,6 +19,7 @@ _TITLES = {
     "ra": "Ra, mg/kg/min",
     "glut4": "GLUT4, %",
 }
+_COLOURS = {"bedtime:thesis": ORANGE, "recent_nights": RED}
 _AXIS = "Hours from bedtime"
 
 
@@ -43,11 +44,11 @@ def roc_curves(rows: pd.DataFrame, models: tuple[str, ...], splits: dict[str, st
             nights = rows[rows["model"] == model + ending]
             if nights["label"].nunique() > 1:
                 curve = roc_curve(nights["label"], nights["score"])[:2]
-                colour = ORANGE if ":" in model else plotting.model_colour(model)
+                colour = _COLOURS.get(model, plotting.model_colour(model))
                 axis.plot(*curve, c=colour, label=model)
         axis.plot([0, 1], [0, 1], c=INK, lw=0.7, ls=":")
         axis.set(title=title, xlabel="1 - specificity", ylabel="Sensitivity", aspect=1)
-    figure.legend(*figure.axes[0].get_legend_handles_labels(), loc="outside lower center", ncols=4)
+    figure.legend(*figure.axes[0].get_legend_handles_labels(), loc="outside lower center", ncols=5)
     return figure
 
 

@@ -10,28 +10,21 @@ import pandas as pd
 from glyco_pipeline.models import training
 from glyco_pipeline.models.estimators import predict_logistic, youden_threshold
 from glyco_pipeline.models.export import PortableNetwork
+from glyco_pipeline.models.unscaled_logistic import fit_unscaled
 from glyco_pipeline.prepare.splits import sample_patients
+from glyco_pipeline.scoring.bedtime_metrics import GLUCOSE, LATER_NIGHTS, LOGISTIC, SECOND_COHORT
 from glyco_pipeline.settings.sections import SLOT_MIN, SLOTS_PER_DAY
 from glyco_pipeline.store.model_files import Arrays, Part
 from glyco_pipeline.store.warehouse import Cohort
 from glyco_pipeline.studies import bedtime_network as network
 from glyco_pipeline.studies.base import Study
-from glyco_pipeline.studies.bedtime_candidates import choose, fit_unscaled, learner_of
+from glyco_pipeline.studies.bedtime_candidates import choose, learner_of
 from glyco_pipeline.studies.bedtime_chapter import chapter
 from glyco_pipeline.studies.bedtime_settings import NAME, PUBLISHED, Bedtime
 from glyco_pipeline.tasks.base import Model
-from glyco_pipeline.tasks.bedtime import (
-    GLUCOSE,
-    LATER_NIGHTS,
-    LOGISTIC,
-    SECOND_COHORT,
-    BedtimeTask,
-    Nights,
-)
+from glyco_pipeline.tasks.bedtime import BASELINE_STRENGTH, BedtimeTask, Nights, can_teach
 
 _HALF_HOUR = 30 // SLOT_MIN
-_BASELINE_STRENGTH = 0.1
-_LEAST_OF_EACH_KIND = 2  # nights with and without a low
 _SHARED = "shared"  # the part with what all the thesis's networks need
 log = logging.getLogger(__name__)
 
@@ -52,13 +45,9 @@ def _baseline_features(nights: Nights, baseline: str, settings: Bedtime) -> np.n
 
 def _fit_baseline(nights: Nights, name: str, settings: Bedtime) -> Part:
     features = _baseline_features(nights, name, settings)
-    arrays = fit_unscaled(features, nights.labels, _BASELINE_STRENGTH)
+    arrays = fit_unscaled(features, nights.labels, BASELINE_STRENGTH)
     threshold = youden_threshold(nights.labels, predict_logistic(arrays, features))
     return Part({"model": name, "threshold": threshold}, arrays)
-
-
-def _can_teach(nights: Nights) -> bool:
-    return np.bincount(nights.labels, minlength=2).min() >= _LEAST_OF_EACH_KIND
 
 
 class BedtimeModels(Model):
@@ -78,9 +67,9 @@ class BedtimeModels(Model):
     def fit(self, cohort: Cohort) -> list[dict[str, Any]]:
         settings, nights = self.settings, self._for_training(self.task.nights(cohort))
         summary: list[dict[str, Any]] = []
-        if _can_teach(nights) and not settings.is_thesis_own:
+        if can_teach(nights.labels) and not settings.is_thesis_own:
             summary += self._fit_chosen(nights, cohort)
-        if _can_teach(nights) and (settings.is_thesis_own or self.purpose != "production"):
+        if can_teach(nights.labels) and (settings.is_thesis_own or self.purpose != "production"):
             summary += self._fit_thesis(nights, cohort)
         if NAME not in self.parts:
             log.warning("  too few training nights with a low or without one, so no model")
@@ -102,7 +91,8 @@ class BedtimeModels(Model):
         nights = self.task.with_curves(nights, cohort)
         slots_of = (nights.rows["patient_id"].value_counts() * SLOTS_PER_DAY).to_dict()
         sample = sample_patients(slots_of, self.task.training.max_windows, seed)
-        if not _can_teach(nights := nights.where(nights.rows["patient_id"].isin(sample))):
+        nights = nights.where(nights.rows["patient_id"].isin(sample))
+        if not can_teach(nights.labels):
             return []
         labels, days = nights.labels, nights.series["cgm"]
         nights = network.imputed(nights, days, settings.neighbours)
@@ -229,5 +219,5 @@ STUDY = Study(
     settings=Bedtime,
     published=PUBLISHED,
     training_revision=3,
-    scoring_revision=3,
+    scoring_revision=4,
 )

@@ -6,15 +6,14 @@ from typing import Any
 import numpy as np
 import pandas as pd
 from scipy.special import expit
-from sklearn.linear_model import LogisticRegression
 from sklearn.metrics import log_loss, roc_auc_score
 from sklearn.model_selection import GroupKFold, KFold
-from sklearn.preprocessing import StandardScaler
 
 from glyco_pipeline.errors import GlycoError
 from glyco_pipeline.models import training
 from glyco_pipeline.models.backend import keras
 from glyco_pipeline.models.estimators import youden_threshold
+from glyco_pipeline.models.unscaled_logistic import fit_unscaled
 from glyco_pipeline.prepare import bedtime_features as features
 from glyco_pipeline.settings.sections import SLOTS_PER_DAY
 from glyco_pipeline.store.model_files import Arrays, Part
@@ -31,17 +30,6 @@ DESCRIPTIONS = {
 _FEATURES = {"glucose": features.NOW, "day": features.DAY, "history": features.HISTORY}
 _STRENGTH = 0.03  # scikit-learn's C. It matters only while there are a few hundred nights.
 _REFITS = 40
-
-
-def fit_unscaled(
-    values: np.ndarray, labels: np.ndarray, strength: float, weights: np.ndarray | None = None
-) -> Arrays:
-    """Logistic regression on z-scores, as a model of the values themselves."""
-    scaler = StandardScaler().fit(values)
-    fitted = LogisticRegression(C=strength, max_iter=1000)
-    fitted.fit(scaler.transform(values), labels, weights)
-    slopes = fitted.coef_[0] / scaler.scale_
-    return {"coefficients": slopes, "intercept": fitted.intercept_ - slopes @ scaler.mean_}
 
 
 @dataclass(frozen=True)

@@ -7,6 +7,7 @@ from dataclasses import replace
 import pandas as pd
 
 from glyco_pipeline.reports import bedtime_figures
+from glyco_pipeline.reports.bedtime_page import scores_of, splits_of
 from glyco_pipeline.reports.blocks import (
     Block,
     Evidence,
@@ -17,20 +18,21 @@ from glyco_pipeline.reports.blocks import (
     number,
     plural,
 )
+from glyco_pipeline.scoring.bedtime_metrics import (
+    CONFUSION,
+    GLUCOSE,
+    LATER_NIGHTS,
+    RECENT_NIGHTS,
+    SECOND_COHORT,
+    gain_over,
+    with_outcomes,
+)
 from glyco_pipeline.scoring.window_metrics import ranking_metrics
 from glyco_pipeline.studies.bedtime_candidates import DESCRIPTIONS
 from glyco_pipeline.studies.bedtime_materials import materials
 from glyco_pipeline.studies.bedtime_settings import NAME
 from glyco_pipeline.tasks.base import Chapter
-from glyco_pipeline.tasks.bedtime import (
-    CONFUSION,
-    GLUCOSE,
-    LATER_NIGHTS,
-    SECOND_COHORT,
-    BedtimeTask,
-    gain_over,
-    with_outcomes,
-)
+from glyco_pipeline.tasks.bedtime import BedtimeTask
 
 _COLUMNS = {
     "accuracy": "Accuracy",
@@ -67,9 +69,10 @@ def _judged(evidence: Evidence, model: str) -> pd.DataFrame:
     return with_outcomes(rows, evidence.tables["nights"])
 
 
-def _by_history(task: BedtimeTask, evidence: Evidence) -> Table:
-    ending, title = next(iter(task.splits(evidence).items()))
-    judged, rows = {model: _judged(evidence, model + ending) for model in (NAME, GLUCOSE)}, []
+def _by_history(evidence: Evidence) -> Table:
+    ending, title = next(iter(splits_of(evidence).items()))
+    judged = {model: _judged(evidence, model + ending) for model in (NAME, RECENT_NIGHTS, GLUCOSE)}
+    rows = []
     for span, limits in _KNOWN_NIGHTS.items():
         row = {"Nights known": span}
         for model, nights in judged.items():
@@ -81,7 +84,7 @@ def _by_history(task: BedtimeTask, evidence: Evidence) -> Table:
     return Table(caption, rows, is_compact=True)
 
 
-def _choice(task: BedtimeTask, evidence: Evidence) -> list[Block]:
+def _choice(evidence: Evidence) -> list[Block]:
     tried = pd.DataFrame(
         row for rows in evidence.models.values() for row in rows if "candidate" in row
     )
@@ -108,14 +111,14 @@ def _choice(task: BedtimeTask, evidence: Evidence) -> list[Block]:
             "way from all the people, and its model card says which it is."
         ),
         Table("Validation inside training, as means over the folds.", rows, 2, "candidates"),
-        _by_history(task, evidence),
+        _by_history(evidence),
     ]
 
 
 def _ablation(task: BedtimeTask, evidence: Evidence, ending: str) -> Table:
     settings, rows = task.settings, []
     for model, (inputs, basal) in sorted(settings.arms.items(), key=lambda arm: len(arm[1][0])):
-        scores = task.scores(evidence, model + ending)
+        scores = scores_of(evidence, model + ending)
         rows.append(
             {"Inputs": "+".join(inputs), "Night basal": basal if inputs != ["cgm"] else ""}
             | {title: scores.text(metric, ".2f") for metric, title in _COLUMNS.items()}
@@ -130,15 +133,13 @@ def _ablation(task: BedtimeTask, evidence: Evidence, ending: str) -> Table:
         cells += [*(f"{value:.2f}" for value in values[:-1]), f"{values[-1]:.3f}", ""]
         rows.append(dict(zip(rows[0], cells, strict=True)))
     key = f"ablation{ending.replace(':', '_')}"
-    return Table(
-        f"{task.splits(evidence)[ending]}.", rows, 2, key, frozenset(range(ours, len(rows)))
-    )
+    return Table(f"{splits_of(evidence)[ending]}.", rows, 2, key, frozenset(range(ours, len(rows))))
 
 
 def _confusion(task: BedtimeTask, evidence: Evidence, splits: dict[str, str]) -> Table:
     counts: dict[str, list[float]] = {}
     for ending, title in splits.items():
-        scores = task.scores(evidence, task.settings.thesis_model + ending)
+        scores = scores_of(evidence, task.settings.thesis_model + ending)
         counts[title] = [scores.value(name) for name in CONFUSION]
     counts |= {
         f"Thesis: {title.lower()}": [*_THESIS_CONFUSION[ending]]
@@ -156,11 +157,13 @@ def _confusion(task: BedtimeTask, evidence: Evidence, splits: dict[str, str]) ->
 
 def _literature(task: BedtimeTask, evidence: Evidence, splits: dict[str, str]) -> Table:
     metrics = {"AUC": "roc_auc", "Specificity": "specificity", "Recall": "sensitivity"}
+    models = {NAME: "our own model"} | {task.settings.thesis_model: "the thesis's network"}
     ours = {
-        f"{model}: {title.lower()}": [scores.value(metric) for metric in metrics.values()]
-        for model in dict.fromkeys([NAME, task.settings.thesis_model])
+        f"{model} ({whose}): {title.lower()}": [
+            scores_of(evidence, model + ending).value(metric) for metric in metrics.values()
+        ]
+        for model, whose in models.items()
         for ending, title in splits.items()
-        for scores in [task.scores(evidence, model + ending)]
     }
     rows = [
         {"Study": name} | {k: number(v, ".2f") for k, v in zip(metrics, values, strict=True)}
@@ -183,7 +186,7 @@ def _night_basal(task: BedtimeTask, evidence: Evidence, splits: dict[str, str]) 
     changes = [
         f"{title.lower()}, "
         + " to ".join(
-            task.scores(evidence, forms[basal] + ending).text("roc_auc")
+            scores_of(evidence, forms[basal] + ending).text("roc_auc")
             for basal in ("expected", "delivered")
         )
         for ending, title in splits.items()
@@ -225,7 +228,7 @@ def _examples(task: BedtimeTask, evidence: Evidence, rows: pd.DataFrame) -> Figu
 def _thesis_sections(task: BedtimeTask, evidence: Evidence) -> dict[str, list[Block]]:
     settings = task.settings
     needs = f"records of {', '.join(settings.thesis_streams) or 'glucose'}"
-    if not (splits := task.splits(evidence, settings.thesis_model)):
+    if not (splits := splits_of(evidence, settings.thesis_model)):
         absent = f"It was not scored: it needs {needs}, and lows among such people to learn from."
         return {"The thesis's network": [Text(absent)]}
     judged = {
@@ -297,7 +300,9 @@ def chapter(task: BedtimeTask, evidence: Evidence) -> Chapter:
             f"{evidence.unit.text(task.preparation.hypo_mg_dl)}. A person's recent nights are "
             "those before the bedtime in question, up to 90; while there are few, typical values "
             "stand in for the rest. The chosen model's threshold has the best Youden index on the "
-            "nights left out in validation."
+            f"nights left out in validation. {RECENT_NIGHTS} ranks nights by the mean of the "
+            "logarithm of the person's last 28 night minima. Its risk is a logistic regression on "
+            "that, fitted to the fold's training nights."
         ),
         Text(
             f"The network follows Tziavaras 2024. At {settings.bedtime} it sees a day of glucose, "
@@ -310,5 +315,5 @@ def chapter(task: BedtimeTask, evidence: Evidence) -> Chapter:
         ),
         Folded("What the search chose", [Table('Fold "all" is the split in time.', searched)]),
     ]
-    sections = {"The choice of model": _choice(task, evidence), **_thesis_sections(task, evidence)}
+    sections = {"The choice of model": _choice(evidence), **_thesis_sections(task, evidence)}
     return Chapter("A low tonight?", method, sections)

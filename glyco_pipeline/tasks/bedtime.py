@@ -1,38 +1,40 @@
 """At bedtime: will there be a low tonight?"""
 
 from collections import Counter
+from collections.abc import Collection
 from dataclasses import dataclass
-from functools import cache
 
 import numpy as np
 import pandas as pd
 
 from glyco_pipeline.errors import InputError
+from glyco_pipeline.models.estimators import predict_logistic, youden_threshold
+from glyco_pipeline.models.unscaled_logistic import fit_unscaled
 from glyco_pipeline.prepare.bedtime_features import HISTORY, bedtime_features, without_gaps
 from glyco_pipeline.prepare.evenings import bedtimes_of, describe_evenings
 from glyco_pipeline.prepare.splits import Fold, patient_folds, start_of_testing
 from glyco_pipeline.readers.files import POOLED_ID
-from glyco_pipeline.reports import bedtime_figures
-from glyco_pipeline.reports.blocks import Evidence, Figure, Page, Scores, Table, Text, number
+from glyco_pipeline.reports.bedtime_page import BedtimeReport, splits_of
+from glyco_pipeline.reports.blocks import Evidence, Page
 from glyco_pipeline.reports.coverage import coverage, settings_table
 from glyco_pipeline.scoring.alarm_scores import gather
-from glyco_pipeline.scoring.by_patient import pooled_alone_and_resampled, pooled_rows
-from glyco_pipeline.scoring.comparison import LEAST_PATIENTS_FOR_A_CLAIM, Measure, Tallies, tally
-from glyco_pipeline.scoring.event_metrics import ratio
-from glyco_pipeline.scoring.window_metrics import ranking_metrics, resampled_auc
+from glyco_pipeline.scoring.bedtime_metrics import (
+    BASELINES,
+    NIGHT,
+    RECENT_NIGHTS,
+    endings_of,
+    ranking_of_nights,
+    split_metrics,
+    with_outcomes,
+)
+from glyco_pipeline.scoring.comparison import Measure, Tallies, tally
 from glyco_pipeline.settings.sections import Folds, Simulation
 from glyco_pipeline.store.model_files import Arrays
 from glyco_pipeline.store.warehouse import Cohort
 from glyco_pipeline.tasks.base import Chapter, Tables, Task
 
-GLUCOSE, LOGISTIC = BASELINES = ("bedtime_glucose", "logistic")
-# Endings of a model's name, for the nights that are not those of a left-out patient.
-LATER_NIGHTS, SECOND_COHORT = ":later_nights", ":second_cohort"
-_SPLITS = {"": "Patients left out", LATER_NIGHTS: "Later nights", SECOND_COHORT: "Second cohort"}
-_KEYS = ["patient_id", "time"]
-_WITHIN = "roc_auc_within_patients"
-CONFUSION = ("true_positives", "false_positives", "false_negatives", "true_negatives")
-_COUNTS = ("nights", "nights_with_low", *CONFUSION)
+BASELINE_STRENGTH = 0.1  # scikit-learn's C
+_LEAST_OF_EACH_KIND = 2  # nights with and without a low
 _CURVES = {
     "ra": "ra_mg_kg_min",
     "rai": "rai_pmol_kg_min",
@@ -83,51 +85,42 @@ def risk_columns(risk: np.ndarray, draws: np.ndarray) -> Arrays:
     return {"probability": risk, "score": risk} | {f"probability_{k}": v for k, v in spread.items()}
 
 
-def with_outcomes(predictions: pd.DataFrame, nights: pd.DataFrame) -> pd.DataFrame:
-    """The predictions for nights that can be judged, with `label`."""
-    rows = predictions.merge(nights.dropna(subset="has_low"), on=_KEYS)
-    return rows.assign(label=rows["has_low"].astype(bool))
+def name_in_words(candidates: Collection[str]) -> str:
+    """Say whose the study's own model is, if it is one of these. With none, nothing was chosen."""
+    if not candidates:
+        return "the thesis's network"
+    if "cgm_network" not in candidates:
+        return "our logistic regression"
+    if set(candidates) == {"cgm_network"}:
+        return "our glucose-only cut of the thesis's network"
+    return "our choice of a logistic regression or a glucose-only network"
 
 
-def gain_over(rival: str, metric: str = "roc_auc") -> str:
-    """The name of the paired difference."""
-    return f"{metric}_gain_over_{rival.replace(':', '_')}"
+def can_teach(labels: np.ndarray) -> bool:
+    """Say whether there are enough nights with a low, and without one, to fit a model to."""
+    return np.bincount(labels, minlength=2).min() >= _LEAST_OF_EACH_KIND
 
 
-def _ranking(rows: pd.DataFrame) -> dict[str, float]:
-    return ranking_metrics(rows["label"].to_numpy(), rows["score"].to_numpy())
-
-
-def _metrics(rows: pd.DataFrame, patients: list[str], weights: np.ndarray) -> pd.DataFrame:
-    low, warned = rows["label"], rows["decision"].astype(bool)
-    terms = {"tp": low & warned, "fp": ~low & warned, "fn": low & ~warned, "tn": ~low & ~warned}
-    terms["squared"] = (rows["probability"] - low) ** 2
-    sums = pd.DataFrame(terms).groupby(rows["patient_id"]).sum().reindex(patients, fill_value=0)
-    tp, fp, fn, tn, squared = (pd.Series(weights @ sums[name]) for name in terms)
-    auc_of_each = pd.Series(resampled_auc(rows, patients, np.eye(len(patients))))
-    nights = tp + fp + fn + tn
-    return pd.DataFrame(
-        {
-            "nights": nights,
-            "nights_with_low": tp + fn,
-            **dict(zip(CONFUSION, (tp, fp, fn, tn), strict=True)),
-            "roc_auc": resampled_auc(rows, patients, weights),
-            _WITHIN: ratio(
-                weights @ auc_of_each.fillna(0), pd.Series(weights @ auc_of_each.notna())
-            ),
-            "accuracy": ratio(tp + tn, nights),
-            "precision": ratio(tp, tp + fp),
-            "sensitivity": ratio(tp, tp + fn),
-            "specificity": ratio(tn, tn + fp),
-            "f1": ratio(2 * tp, 2 * tp + fp + fn).where(tp + fn > 0),
-            "brier_score": ratio(squared, nights),
-        }
+def _recent_nights_risk(nights: pd.DataFrame, taught: pd.DataFrame) -> pd.DataFrame:
+    """Turn each night's `usual_nadir` into a risk and a decision, fitted to the `taught` ones."""
+    labels, nadirs = taught["has_low"].to_numpy(int), taught[["usual_nadir"]].to_numpy(float)
+    if can_teach(labels):
+        fitted = fit_unscaled(nadirs, labels, BASELINE_STRENGTH)
+        risk = predict_logistic(fitted, nights[["usual_nadir"]].to_numpy(float))
+        threshold = youden_threshold(labels, predict_logistic(fitted, nadirs))
+    else:  # nothing to learn but the rate, which is never quite 0 or 1
+        risk, threshold = np.full(len(nights), (labels.sum() + 1) / (len(labels) + 2)), 0.5
+    return nights[NIGHT].assign(
+        probability=risk,
+        decision=risk >= threshold,
+        score=-nights["usual_nadir"],  # not the risk, so that it is the same rule in every fold
+        threshold=threshold,
     )
 
 
 class BedtimeTask(Task):
     kind = "bedtime"
-    baseline = GLUCOSE
+    baseline = RECENT_NIGHTS
     question_settings = tuple(Simulation.model_fields)
     fold_settings = ("second_cohort",)
 
@@ -188,42 +181,34 @@ class BedtimeTask(Task):
     def samples(self, cohort: Cohort) -> pd.DataFrame:
         return self.nights(cohort).rows
 
-    def _split_rows(self, rows: pd.DataFrame, ending: str) -> list[pd.DataFrame]:
-        """For all models on the nights of one split, with paired gains."""
-        patients = sorted(rows["patient_id"].unique())
-        weights = pooled_alone_and_resampled(len(patients), self.scoring, self.seed)
-        series = dict(iter(rows.groupby("model")))
+    def _judged_nights(self, training: Cohort) -> pd.DataFrame:
+        """Gather the nights whose outcome is known. Each person's are kept for the next fold."""
+        with training.memo.notes("judged nights", (repr(self), repr(training.before))) as noted:
+            for name, patient in training.one_by_one():
+                if name not in noted:
+                    rows = self.samples(patient).dropna(subset="has_low")
+                    noted[name] = rows[["usual_nadir", "has_low", "is_earlier"]]
+            return pd.concat(noted[name] for name in sorted(training.patients))
 
-        @cache
-        def metrics(model: str, people: frozenset[str]) -> pd.DataFrame:
-            nights = series[model]
-            return _metrics(nights[nights["patient_id"].isin(people)], patients, weights)
-
-        frames = []
-        rivals = dict.fromkeys([self.name, self.settings.thesis_model, *BASELINES])
-        for model, nights in series.items():
-            people = frozenset(nights["patient_id"])
-            values = metrics(model, people).copy()
-            for rival in rivals:
-                if rival + ending == model or rival + ending not in series:
-                    continue
-                # The thesis's models serve only some people, and a gain is over the same nights.
-                both = people & frozenset(series[rival + ending]["patient_id"])
-                gains = metrics(model, both) - metrics(rival + ending, both)
-                values[gain_over(rival)] = gains["roc_auc"]
-                if rival == GLUCOSE:
-                    values[gain_over(rival, _WITHIN)] = gains[_WITHIN]
-            listed = pooled_rows(values, patients, _COUNTS)
-            listed = listed[listed["patient_id"].isin([POOLED_ID, *people])].reset_index(drop=True)
-            pooled = {"patient_id": POOLED_ID, "metric": "average_precision"}
-            listed.loc[len(listed)] = pooled | {"value": _ranking(nights)["average_precision"]}
-            frames.append(listed.assign(model=model))
-        return frames
+    def baselines(
+        self, predictions: pd.DataFrame, cohort: Cohort, training: Cohort | None = None
+    ) -> pd.DataFrame:
+        """Give `recent_nights` for every night that any model has, with risks from `training`."""
+        if training is None or not training.patients:
+            return predictions[:0]
+        wanted = predictions[NIGHT].assign(ending=endings_of(predictions["model"]))
+        nights = self.samples(cohort).merge(wanted.drop_duplicates())
+        taught = self._judged_nights(training)
+        if (nights["ending"] != "").any():  # the split in time scores the training people too
+            taught = taught[taught["is_earlier"]]
+        return _recent_nights_risk(nights, taught).assign(
+            model=RECENT_NIGHTS + nights["ending"], event="hypo", trained_on="all"
+        )
 
     def evaluate(self, predictions: pd.DataFrame, cohort: Cohort) -> Tables:
         usable = self.nights(cohort)
         simulated = self.with_curves(usable, cohort).rows
-        nights = usable.rows.merge(simulated[[*_KEYS, "weight_kg", "is_basal_assumed"]], "left")
+        nights = usable.rows.merge(simulated[[*NIGHT, "weight_kg", "is_basal_assumed"]], "left")
         nights = nights.drop(columns=[*HISTORY, "is_usable"]).astype(
             {"is_basal_assumed": "boolean"}
         )
@@ -232,12 +217,12 @@ class BedtimeTask(Task):
             raise InputError(
                 "nothing to score: no fold has both usable nights and lows to learn from"
             )
-        endings = rows["model"].str.extract(f"({LATER_NIGHTS}|{SECOND_COHORT}|)$")[0]
+        rivals = self.name, self.settings.thesis_model, *BASELINES
         key = {"event": "hypo", "trained_on": "all", "period": "night"}
         metrics = [
             frame.assign(**key, horizon_min=60 * self.settings.night_hours)
-            for ending, split in rows.groupby(endings)
-            for frame in self._split_rows(split, ending)
+            for ending, split in rows.groupby(endings_of(rows["model"]))
+            for frame in split_metrics(split, ending, rivals, self.scoring, self.seed)
         ]
         return gather({"metrics": metrics}) | {"nights": nights}
 
@@ -255,16 +240,20 @@ class BedtimeTask(Task):
         return {"night lows": not predictions["decision"].any()}
 
     def summarize(self, predictions: pd.DataFrame, cohort: Cohort) -> pd.DataFrame:
-        """Each patient's latest night, and how earlier ones were ranked beside glucose alone."""
+        """Give each patient's latest night, and how the model and two rules ranked earlier ones."""
         nights = self.nights(cohort)
         judged = with_outcomes(predictions, nights.rows.assign(glucose=nights.at_bedtime))
 
         def record(rows: pd.DataFrame) -> dict[str, object]:
+            def auc(score: pd.Series) -> float:
+                return round(ranking_of_nights(rows.assign(score=score))["roc_auc"], 3)
+
             return {
                 "past_nights": len(rows),
                 "past_lows": int(rows["label"].sum()),
-                "past_auc": round(_ranking(rows)["roc_auc"], 3),
-                "glucose_auc": round(_ranking(rows.assign(score=-rows["glucose"]))["roc_auc"], 3),
+                "past_auc": auc(rows["score"]),
+                "glucose_auc": auc(-rows["glucose"]),
+                "recent_nights_auc": auc(-rows["usual_nadir"]),
             }
 
         summary = [
@@ -283,106 +272,28 @@ class BedtimeTask(Task):
         pooled = [{"patient_id": POOLED_ID, **record(judged)}] if len(summary) > 1 else []
         return pd.DataFrame(summary + pooled)
 
-    def scores(self, evidence: Evidence, model: str) -> Scores:
-        return evidence.scores(model, "hypo", "night", "all", 60 * self.settings.night_hours)
-
-    def splits(self, evidence: Evidence, model: str | None = None) -> dict[str, str]:
-        """The titles of those on which a model was scored, by their ending."""
-        scored, model = set(evidence.tables["metrics"]["model"]), model or self.name
-        return {ending: title for ending, title in _SPLITS.items() if model + ending in scored}
-
-    def _shown(self, evidence: Evidence, ending: str) -> dict[str, Scores]:
-        """The main models that a split has."""
-        models = self.name, GLUCOSE, self.settings.thesis_model, LOGISTIC
-        scores = {model: self.scores(evidence, model + ending) for model in models}
-        return {model: of for model, of in scores.items() if len(of.rows)}
-
-    def _verdict(self, evidence: Evidence, ending: str) -> str:
-        model, glucose = (self.scores(evidence, name + ending) for name in (self.name, GLUCOSE))
-
-        def comparison(metric: str) -> str:
-            low, high = model.interval(gain_over(GLUCOSE, metric))
-            if model.rows["patient_id"].nunique() - 1 < LEAST_PATIENTS_FOR_A_CLAIM:
-                return "too few patients to say which is better"
-            return "better" if low > 0 else "worse" if high < 0 else "no clear difference"
-
-        return (
-            f"{_SPLITS[ending]}: on {model.text('nights', ',.0f')} nights, "
-            f"{model.text('nights_with_low', ',.0f')} of them with a low, the model's AUC is "
-            f"{model.with_interval('roc_auc', '.2f')}, against {glucose.text('roc_auc', '.2f')} "
-            f"for bedtime glucose alone ({comparison('roc_auc')}). Within a patient it is "
-            f"{model.text(_WITHIN, '.2f')} against {glucose.text(_WITHIN, '.2f')} "
-            f"({comparison(_WITHIN)})."
-        )
-
-    def _headline(self, evidence: Evidence) -> Table:
-        rows = [
-            {
-                "Split": title,
-                "Model": model,
-                "Nights": scores.text("nights", ",.0f"),
-                "AUC": scores.with_interval("roc_auc"),
-                "Over the model": scores.with_interval(gain_over(self.name), "+.3f"),
-                "AUC within patients": scores.with_interval(_WITHIN),
-                "Recall": scores.text("sensitivity", ".2f"),
-                "Specificity": scores.text("specificity", ".2f"),
-                "Brier": scores.text("brier_score"),
-            }
-            for ending, title in self.splits(evidence).items()
-            for model, scores in self._shown(evidence, ending).items()
+    def _own_name(self, evidence: Evidence, ending: str) -> str:
+        """Name what the folds of one split chose."""
+        chosen = [
+            row["candidate"]
+            for fold, rows in evidence.models.items()
+            for row in rows
+            if (fold == POOLED_ID) == (ending != "") and row.get("chosen", "no") != "no"
         ]
-        caption = (
-            "In brackets, 95% bootstrap intervals over patients. A difference is over the nights "
-            "that both models have. The pooled AUC also rewards telling who is often low; that "
-            "within patients only rewards telling which night."
-        )
-        return Table(caption, rows, label_columns=2, key="bedtime_scores")
-
-    def _patients(self, evidence: Evidence) -> Table:
-        ending, title = next(iter(self.splits(evidence).items()))
-        scores = self._shown(evidence, ending)
-        by_patient = dict(iter(evidence.tables["nights"].groupby("patient_id")))
-        rows = [
-            {
-                "Patient": patient,
-                "Weight, kg": number(nights["weight_kg"].max(), ".0f"),
-                "Usable evenings": str(len(nights)),
-                "Basal assumed": number(nights["is_basal_assumed"].sum(min_count=1), ".0f"),
-                "Nights judged": str(nights["has_low"].count()),
-                "With a low": f"{nights['has_low'].sum():.0f}",
-            }
-            | {f"AUC, {model}": of.text("roc_auc", ".2f", patient) for model, of in scores.items()}
-            for patient in evidence.scored_patients
-            for nights in [by_patient.get(patient, evidence.tables["nights"][:0])]
-        ]
-        return Table(f"AUCs are those of the split: {title.lower()}.", rows)
+        return name_in_words(chosen)
 
     def page(self, evidence: Evidence, chapter: Chapter) -> Page:
-        splits, settings = self.splits(evidence), self.settings
-        rows = with_outcomes(evidence.predictions, evidence.tables["nights"])
-        note = Text(
-            "Later nights is the thesis's split: one model trains on everybody's earlier nights, "
-            "and so knows the people it is scored on. "
-            + (
-                "The second cohort is scored by the model of the later nights, which never saw it."
-                if SECOND_COHORT in splits
-                else "No second cohort was scored; the setting bedtime.second_cohort names one."
-            )
-        )
-        models = tuple(dict.fromkeys([self.name, GLUCOSE, settings.thesis_model, LOGISTIC]))
-        curves = bedtime_figures.roc_curves(rows, models, splits)
+        settings = self.settings
+        names = {ending: self._own_name(evidence, ending) for ending in splits_of(evidence)}
+        report = BedtimeReport(evidence, settings.thesis_model, names)
         return Page(
             title=chapter.title,
             question=f"At {settings.bedtime}: a low in the next {settings.night_hours} hours?",
-            verdict=[self._verdict(evidence, ending) for ending in splits],
+            verdict=report.sentences(),
             sections={
-                "Verdict": [
-                    self._headline(evidence),
-                    note,
-                    Figure("ROC curves.", curves, key="roc"),
-                ],
+                "Verdict": report.verdict_blocks(),
                 **chapter.sections,
-                "Patients": [self._patients(evidence)],
+                "Patients": [report.patients()],
                 "Coverage": coverage(evidence),
                 "Method": [*chapter.method, settings_table(evidence)],
             },

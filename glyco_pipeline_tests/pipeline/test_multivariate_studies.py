@@ -102,7 +102,7 @@ def test_bedtime_has_three_splits_that_keep_their_nights_apart(finished):
     arms = ["", ":thesis", ":cgm", ":cgm+rai", ":cgm+rai+ra", ":delivered_basal", "_glucose"]
     assert set(predictions["model"]) == {
         model + ending
-        for model in ["logistic", *(f"bedtime{arm}" for arm in arms)]
+        for model in ["logistic", "recent_nights", *(f"bedtime{arm}" for arm in arms)]
         for ending in ("", ":later_nights", ":second_cohort")
     }
     assert set(predictions["time"].dt.strftime("%H:%M")) == {"20:00"}

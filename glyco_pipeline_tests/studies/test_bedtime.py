@@ -10,6 +10,7 @@ from sklearn.metrics import confusion_matrix, roc_auc_score
 
 import glyco_pipeline
 from glyco_pipeline.prepare.bedtime_features import HISTORY
+from glyco_pipeline.scoring.bedtime_metrics import CONFUSION
 from glyco_pipeline.settings.project import recall_project
 from glyco_pipeline.steps.export import portable_networks
 from glyco_pipeline.steps.live_cohort import live_cohort
@@ -21,7 +22,7 @@ from glyco_pipeline.studies.bedtime import STUDY
 from glyco_pipeline.studies.bedtime_candidates import choose, validation_folds
 from glyco_pipeline.studies.bedtime_materials import count_days
 from glyco_pipeline.studies.bedtime_settings import Bedtime
-from glyco_pipeline.tasks.bedtime import CONFUSION, BedtimeTask, Nights
+from glyco_pipeline.tasks.bedtime import BedtimeTask, Nights
 from glyco_pipeline_tests.helpers import GAP, cohort_of, dose_tables, readings, sleep, write_xml
 from glyco_pipeline_tests.pipeline.test_multivariate_studies import results
 
@@ -87,6 +88,7 @@ def test_a_patient_without_meals_is_in_all_but_the_thesiss_tables(finished_multi
     assert {name.partition(":later")[0] for name in of_fourth["model"]} == {
         "bedtime",
         "bedtime_glucose",
+        "recent_nights",
     }
     assert "was scored on 3 of 4 patients" in page
     assert re.search(r"\d of 4 folds chose", page)
