@@ -215,5 +215,5 @@ STUDY = Study(
     settings=NightAttention,
     published=PUBLISHED,
     training_revision=2,
-    scoring_revision=3,
+    scoring_revision=4,
 )

@@ -273,5 +273,5 @@ STUDY = Study(
     settings=NightFeatures,
     published=PUBLISHED,
     training_revision=2,
-    scoring_revision=3,
+    scoring_revision=4,
 )
