@@ -3,7 +3,17 @@
 from dataclasses import dataclass
 
 from glyco_pipeline.reports import bedtime_figures
-from glyco_pipeline.reports.blocks import Block, Evidence, Figure, Scores, Table, Text, number
+from glyco_pipeline.reports.blocks import (
+    Block,
+    Evidence,
+    Figure,
+    Scores,
+    Table,
+    Text,
+    difference_cell,
+    number,
+    plural,
+)
 from glyco_pipeline.scoring.bedtime_metrics import (
     GLUCOSE,
     LATER_NIGHTS,
@@ -56,24 +66,71 @@ class BedtimeReport:
         scores = {model: scores_of(self.evidence, model + ending) for model in self._models}
         return {model: of for model, of in scores.items() if len(of.rows)}
 
-    def sentences(self) -> list[str]:
-        return [self._sentence(ending) for ending in splits_of(self.evidence)]
-
-    def _sentence(self, ending: str) -> str:
+    def _own_sentence(self, ending: str) -> str:
+        model = self.evidence.study + ending
         own, recent, glucose = (
-            scores_of(self.evidence, model + ending)
-            for model in (self.evidence.study, RECENT_NIGHTS, GLUCOSE)
+            scores_of(self.evidence, name + ending)
+            for name in (self.evidence.study, RECENT_NIGHTS, GLUCOSE)
         )
-        return (
+        verdict = self.evidence.verdicts(model)[RECENT_NIGHTS + ending]
+        sentence = (
             f"{_SPLITS[ending]}: on {own.text('nights', ',.0f')} nights, "
             f"{own.text('nights_with_low', ',.0f')} of them with a low, {self.own_names[ending]} "
-            f"has an AUC of {own.with_interval('roc_auc', '.2f')}. The person's usual night "
-            f"minimum so far ({RECENT_NIGHTS}), which tells who is often low, has "
+            f"({model}) has an AUC of {own.with_interval('roc_auc', '.2f')}. The person's usual "
+            f"night minimum so far ({RECENT_NIGHTS}), which tells who is often low, has "
             f"{recent.text('roc_auc', '.2f')}, and bedtime glucose alone "
             f"{glucose.text('roc_auc', '.2f')}. Within a patient, the three have "
             f"{own.text(WITHIN, '.2f')}, {recent.text(WITHIN, '.2f')} and "
-            f"{glucose.text(WITHIN, '.2f')}."
+            f"{glucose.text(WITHIN, '.2f')}. {verdict['sentence']}"
         )
+        if filled := verdict["nights_filled"]:
+            sentence += f" On {plural(filled, 'night')} it had no risk, and was given the rival's."
+        return sentence
+
+    def _thesis_sentence(self, ending: str) -> str:
+        """Give the thesis's network beside the study's own model and the rival, on its nights."""
+        model = self.thesis_model + ending
+        if not (by_rival := self.evidence.verdicts(model)):
+            return f"{_SPLITS[ending]}: the thesis's network was not scored."
+        thesis = by_rival[RECENT_NIGHTS + ending]
+        own = self.evidence.verdicts(self.evidence.study + ending)[model]
+        return (
+            f"{_SPLITS[ending]}: on the {plural(thesis['nights'], 'night')} that it serves, the "
+            f"thesis's network ({model}) has an AUC of {number(thesis['roc_auc'], '.2f')}, where "
+            f"ours has {number(own['roc_auc'], '.2f')} and {RECENT_NIGHTS} "
+            f"{number(thesis['roc_auc_of_rival'], '.2f')}. For the thesis's network against "
+            f"{RECENT_NIGHTS}, the verdict is {thesis['verdict']}."
+        )
+
+    def sentences(self) -> list[str]:
+        """Give the opening: for each split, the study's own model, and the thesis's beside it."""
+        sentences = []
+        for ending in splits_of(self.evidence):
+            sentences.append(self._own_sentence(ending))
+            if self.thesis_model != self.evidence.study:
+                sentences.append(self._thesis_sentence(ending))
+        return sentences
+
+    def _differences(self) -> Table:
+        rows = [
+            {
+                "Model": row["model"],
+                "Against": row["rival"],
+                "Verdict": row["verdict"],
+                "Nights": f"{row['nights']:,}",
+                "AUC": difference_cell(row, "roc_auc", "+.3f"),
+                "Brier score": difference_cell(row, "brier_score", "+.3f"),
+            }
+            for row in self.evidence.tables["verdicts"].to_dict("records")
+        ]
+        caption = (
+            "Each model minus its rival, on the same nights. In brackets, the paired jackknife "
+            "intervals over people that decide the verdict: at 97.5% each, for 95% over both. A "
+            "model is better only if it is clearly ahead on one count by enough to matter (0.01 of "
+            "AUC, or 2% of the Brier score, which is better when lower), and behind by that much "
+            "on neither."
+        )
+        return Table(caption, rows, label_columns=3, key="bedtime_verdicts")
 
     def _headline(self) -> Table:
         study = self.evidence.study
@@ -113,7 +170,12 @@ class BedtimeReport:
         )
         rows = with_outcomes(evidence.predictions, evidence.tables["nights"])
         curves = bedtime_figures.roc_curves(rows, self._models, splits)
-        return [self._headline(), note, Figure("ROC curves.", curves, key="roc")]
+        return [
+            self._headline(),
+            self._differences(),
+            note,
+            Figure("ROC curves.", curves, key="roc"),
+        ]
 
     def patients(self) -> Table:
         evidence = self.evidence

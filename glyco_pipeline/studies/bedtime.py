@@ -1,6 +1,7 @@
 """At 20:00, a low tonight? The model that validation chooses, beside that of Tziavaras 2024."""
 
 import logging
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -124,9 +125,13 @@ class BedtimeModels(Model):
 
     def load(self, folder: Path) -> None:
         super().load(folder)
+        if NAME not in self.parts:
+            return
         # Versions from before there was a choice are the thesis's network, and need its records.
-        if NAME in self.parts and "candidate" not in self.parts[NAME].info:
-            self.settings = self.settings.model_copy(update={"use_thesis_network": True})
+        chosen = self.parts[NAME].info.get("candidate")
+        held = {"candidates": [chosen]} if chosen else {"use_thesis_network": True}
+        self.settings = self.settings.model_copy(update=held)
+        self.task = replace(self.task, settings=self.settings)  # so that it can say whose this is
 
     def _as_the_thesis_sees(self, nights: Nights, cohort: Cohort) -> Nights:
         if (nights := self.task.with_curves(nights, cohort)).rows.empty:

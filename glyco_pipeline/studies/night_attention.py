@@ -30,7 +30,7 @@ from glyco_pipeline.studies.night_attention_task import (
     NightAttention,
     NightsWithFineTuning,
 )
-from glyco_pipeline.tasks.base import Model
+from glyco_pipeline.tasks.night_alarm import NightModel
 from glyco_pipeline.tasks.night_operating_point import (
     ALARM,
     UNSEEN,
@@ -49,7 +49,7 @@ _IMPUTATION = (
 log = logging.getLogger(__name__)
 
 
-class AttentionNetworks(Model):
+class AttentionNetworks(NightModel):
     """The network, its alarm, and the paper's two baselines, which end in logistic regressions."""
 
     def _labelled(self, windows: pd.DataFrame) -> networks.Labelled:

@@ -75,6 +75,11 @@ PUBLISHED = {
 
 class NightsWithFineTuning(NightAlarmTask):
     alarm_rests_on = "the network's log odds"
+    paper_part_in_alarm = "gives one of four inputs"
+
+    @property
+    def paper_model(self) -> str:
+        return "the paper's network"
 
     @property
     def forecast_min(self) -> list[int]:

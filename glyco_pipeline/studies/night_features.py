@@ -30,8 +30,8 @@ from glyco_pipeline.studies.night_features_task import (
     NightFeatures,
     TenFoldNights,
 )
-from glyco_pipeline.tasks.base import Model, Tables
-from glyco_pipeline.tasks.night_alarm import NightAlarmTask
+from glyco_pipeline.tasks.base import Tables
+from glyco_pipeline.tasks.night_alarm import NightAlarmTask, NightModel
 from glyco_pipeline.tasks.night_operating_point import (
     ALARM,
     alarm_description,
@@ -104,7 +104,7 @@ def _chances(arm: Part, features: pd.DataFrame) -> np.ndarray:
     return estimators.restore_prior(chances, info["odds_factor"])
 
 
-class FeatureLearners(Model):
+class FeatureLearners(NightModel):
     """Every arm: horizon x sampling x learner x clinical data or not. And the alarm."""
 
     uses_clinical = True

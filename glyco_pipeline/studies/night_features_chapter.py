@@ -256,10 +256,10 @@ def chapter(task: NightAlarmTask, evidence: Evidence) -> Chapter:
         f"minutes predict a low of at least {settings.low_slots * SLOT_MIN} minutes, from "
         f"{settings.night_start} to {settings.night_end}. Of {nights['recorded'].sum():,.0f} "
         f"nights, {nights['used'].sum():,.0f} are used; the others lie in dropped periods or have "
-        f"a gap of {settings.long_gap_slots * SLOT_MIN} minutes or more. The study's own model was "
-        f"fixed beforehand: {settings.learner}, sampling {settings.sampling}, CGM alone. Scaling, "
-        "imputation and resampling see training windows only, and every night window of a held-out "
-        "patient is scored."
+        f"a gap of {settings.long_gap_slots * SLOT_MIN} minutes or more. The model behind the "
+        f"study's probabilities was fixed beforehand: {settings.learner}, sampling "
+        f"{settings.sampling}, CGM alone. Scaling, imputation and resampling see training windows "
+        "only, and every night window of a held-out patient is scored."
     )
     return Chapter(
         title="Night lows from eight features",

@@ -69,7 +69,12 @@ PUBLISHED = {"trees": 500, "network_steps": 100}
 
 class TenFoldNights(NightAlarmTask):
     alarm_rests_on = "the eight features"
+    paper_part_in_alarm = "has no say"
     question_settings = (*NightAlarmTask.question_settings, "window_slots")
+
+    @property
+    def paper_model(self) -> str:
+        return f"the paper's {self.settings.learner}"
 
     def folds(self, group_of: dict[str, str], settings: Folds) -> list[Fold]:
         """The paper's ten, in a cohort of any size that has the patients for them."""

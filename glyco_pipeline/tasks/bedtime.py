@@ -27,7 +27,9 @@ from glyco_pipeline.scoring.bedtime_metrics import (
     split_metrics,
     with_outcomes,
 )
+from glyco_pipeline.scoring.bedtime_verdicts import compare_risks, verdict_rows
 from glyco_pipeline.scoring.comparison import Measure, Tallies, tally
+from glyco_pipeline.scoring.verdicts import Comparison
 from glyco_pipeline.settings.sections import Folds, Simulation
 from glyco_pipeline.store.model_files import Arrays
 from glyco_pipeline.store.warehouse import Cohort
@@ -217,14 +219,33 @@ class BedtimeTask(Task):
             raise InputError(
                 "nothing to score: no fold has both usable nights and lows to learn from"
             )
-        rivals = self.name, self.settings.thesis_model, *BASELINES
+        thesis, night_min = self.settings.thesis_model, 60 * self.settings.night_hours
+        rivals = self.name, thesis, *BASELINES
         key = {"event": "hypo", "trained_on": "all", "period": "night"}
         metrics = [
-            frame.assign(**key, horizon_min=60 * self.settings.night_hours)
+            frame.assign(**key, horizon_min=night_min)
             for ending, split in rows.groupby(endings_of(rows["model"]))
             for frame in split_metrics(split, ending, rivals, self.scoring, self.seed)
         ]
-        return gather({"metrics": metrics}) | {"nights": nights}
+        verdicts = verdict_rows(rows, self.name, thesis, night_min, cohort.groups())
+        return gather({"metrics": metrics}) | {"nights": nights, "verdicts": pd.DataFrame(verdicts)}
+
+    def compare(
+        self, ours: pd.DataFrame, theirs: pd.DataFrame, cohort: Cohort
+    ) -> dict[str, Comparison]:
+        nights = self.samples(cohort)
+        own, rival = with_outcomes(ours, nights), with_outcomes(theirs, nights)
+        return {"night lows": compare_risks(own, rival, cohort.groups())}
+
+    @property
+    def whose(self) -> str:
+        if self.settings.is_thesis_own:
+            return "This model is the thesis's network."
+        return (
+            f"This model is {name_in_words(self.settings.candidates)}, not the network that the "
+            "thesis gives its figures for. This version does not hold that network; the study's "
+            "report scores both on the same nights."
+        )
 
     def tallies(self, predictions: pd.DataFrame, cohort: Cohort) -> Tallies:
         rows = with_outcomes(predictions, self.samples(cohort))

@@ -1,8 +1,11 @@
 """Between two times of the clock: will there be a low within each of several horizons?"""
 
 import logging
+from abc import abstractmethod
 from collections import defaultdict
+from dataclasses import dataclass, replace
 from functools import cached_property
+from pathlib import Path
 from typing import Any, ClassVar, NamedTuple
 
 import numpy as np
@@ -13,8 +16,9 @@ from glyco_pipeline.models.estimators import youden_threshold
 from glyco_pipeline.prepare.night_windows import NightWindowing, night_windows
 from glyco_pipeline.prepare.splits import split_in_time
 from glyco_pipeline.readers.files import POOLED_ID
-from glyco_pipeline.reports import alarm_verdict
-from glyco_pipeline.reports.blocks import Block, Evidence, Page, Scores, Text, number
+from glyco_pipeline.reports import alarm_sections, alarm_verdict
+from glyco_pipeline.reports.alarm_breakdown import breakdown
+from glyco_pipeline.reports.blocks import Block, Evidence, Folded, Page, Scores, Text, number
 from glyco_pipeline.scoring import alarm_scores, alarm_verdicts, window_metrics
 from glyco_pipeline.scoring.baselines import BASELINES, TREND_RULES
 from glyco_pipeline.scoring.by_patient import draw_patients, with_intervals
@@ -22,8 +26,8 @@ from glyco_pipeline.scoring.event_metrics import three_counts
 from glyco_pipeline.scoring.timeline import timeline_of
 from glyco_pipeline.store.warehouse import Cohort
 from glyco_pipeline.tasks.alarm import AlarmTask, rules_first, slots_by_patient
-from glyco_pipeline.tasks.base import Chapter, Tables
-from glyco_pipeline.tasks.night_operating_point import NOTHING, SEEN, UNSEEN
+from glyco_pipeline.tasks.base import Chapter, Model, Tables
+from glyco_pipeline.tasks.night_operating_point import ALARM, NOTHING, SEEN, UNSEEN
 
 _ALARM_HORIZON_MIN = 30  # the middle of a useful lead
 # The day_night paper's score counts events round the clock, so it has no meaning here.
@@ -72,13 +76,17 @@ def cohorts_differ(theirs: str) -> Text:
     )
 
 
-def _threshold_notes(evidence: Evidence) -> list[Block]:
-    """Which folds met the operating point's conditions, and which had to fall back."""
-    folds = pd.DataFrame(
+def _alarms_of_folds(evidence: Evidence) -> pd.DataFrame:
+    """Give a row for each fold, with how its alarm's threshold was chosen."""
+    return pd.DataFrame(
         next(model for model in models if "alarm_threshold_from" in model)
         for models in evidence.models.values()
         if models
     )
+
+
+def _threshold_notes(folds: pd.DataFrame) -> list[Block]:
+    """Which folds met the operating point's conditions, and which had to fall back."""
     found = folds.reindex(columns=["warns_as_often_as_trend", "alarm_episodes"]).fillna(0)
     met, lows = int(found["warns_as_often_as_trend"].sum()), found["alarm_episodes"].median()
     fallbacks = {
@@ -113,9 +121,13 @@ class Split(NamedTuple):
     source: str  # of `later`, which is all windows if the last nights have no low
 
 
+@dataclass(frozen=True)
 class NightAlarmTask(AlarmTask):
+    has_our_alarm: bool = True  # a stored model without one sounds by the paper's decision
+
     kind = "night_alarm"
     alarm_rests_on: ClassVar[str]  # in words, the study's own inputs of the alarm
+    paper_part_in_alarm: ClassVar[str]  # what the paper's model does for it
     question_settings: ClassVar[tuple[str, ...]] = (
         *("night_start", "night_end", "horizons_min", "low_slots", "long_gap_slots"),
     )
@@ -128,6 +140,28 @@ class NightAlarmTask(AlarmTask):
     def paper_alarm(self) -> str:
         """In the metrics: the study's own model, sounding by the paper's threshold."""
         return f"{self.name}:paper_threshold"
+
+    @property
+    @abstractmethod
+    def paper_model(self) -> str:
+        """The paper's model in words, such as "the paper's forest"."""
+
+    @property
+    def whose(self) -> str:
+        if not self.has_our_alarm:
+            return f"This alarm is {self.paper_model}, sounding by the paper's threshold."
+        return (
+            f"The alarm is ours, not the paper's: a logistic regression on {self.alarm_rests_on}, "
+            f"the reading and its last changes. In it, {self.paper_model} "
+            f"{self.paper_part_in_alarm}. The probabilities are that model's."
+        )
+
+    def _by_paper_threshold(self, predictions: pd.DataFrame) -> pd.DataFrame:
+        own = predictions[predictions["model"] == self.name]
+        return own.assign(model=self.paper_alarm, threshold=np.nan)
+
+    def paper_rows(self, predictions: pd.DataFrame) -> pd.DataFrame:
+        return self._by_paper_threshold(predictions) if self.has_our_alarm else predictions[:0]
 
     @property
     def alarm_min(self) -> int:
@@ -213,7 +247,7 @@ class NightAlarmTask(AlarmTask):
         rule_counts: dict[str, pd.DataFrame] = {}
         counts_of: dict[str, pd.DataFrame] = {}
         own = predictions[predictions["model"] == self.name]
-        as_published = own.assign(model=self.paper_alarm, threshold=np.nan)
+        as_published = self._by_paper_threshold(predictions)
         grouped = pd.concat([predictions, as_published]).groupby(["model", "trained_on"])
         for model, trained_on in sorted(grouped.groups, key=rules_first):
             series = grouped.get_group((model, trained_on)).merge(
@@ -271,7 +305,7 @@ class NightAlarmTask(AlarmTask):
 
     def _ranking_verdict(self, evidence: Evidence, rivals: tuple[str, ...]) -> str:
         horizons = self.windowing.horizons_min
-        sentences = ["Ranking of night windows by the paper's model."]
+        sentences = [f"Ranking of night windows by {self.paper_model}."]
         for minutes in sorted({horizons[0], horizons[-1]}):
             model = evidence.scores(self.name, "hypo", horizon_min=minutes)
             others = {name: evidence.scores(name, "hypo", horizon_min=minutes) for name in rivals}
@@ -283,22 +317,57 @@ class NightAlarmTask(AlarmTask):
             )
         return " ".join(sentences)
 
+    def _sentences(self, evidence: Evidence, has_our_alarm: bool) -> list[str]:
+        """Give our alarm's counts and verdict, then those of the paper's model, each by name."""
+        papers = alarm_verdict.verdict(
+            evidence, self.paper_alarm, f"{self.paper_model} ({self.paper_alarm})"
+        )
+        if not has_our_alarm:
+            return papers
+        ours = alarm_verdict.verdict(evidence, subject=f"our logistic regression ({self.name})")
+        return [*ours, *papers, self.whose]
+
     def _opening(self, evidence: Evidence, chapter: Chapter) -> Page:
-        alarm = Text(
-            "The alarm is ours, not the paper's: a logistic regression on "
-            f"{self.alarm_rests_on}, the reading and its last changes, trained to sound just "
-            "before a low begins. It runs at night only, so a day of false alarms is 24 hours of "
-            f"night. {self.paper_alarm} is the paper's model, sounding by its {self.alarm_min}-"
-            "minute decision at the most sensitivity plus specificity. Every score per window on "
-            "this page is that model's."
+        alarms = Text(
+            f"{self.name} is our logistic regression, trained to sound just before a low begins. "
+            f"{self.paper_alarm} is {self.paper_model}, sounding by its {self.alarm_min}-minute "
+            "decision at the most sensitivity plus specificity. Every score per window on this "
+            "page is the paper's model's. Both run at night only, so a day of false alarms is 24 "
+            "hours of night."
         )
         table, *notes = alarm_verdict.verdict_blocks(evidence, (self.paper_alarm, *chapter.rivals))
         first, *later = self.windowing.horizons_min
         spans = f"{first} to {later[-1]}" if later else first
-        ranking = self._ranking_verdict(evidence, chapter.rivals + BASELINES)
+        folds = _alarms_of_folds(evidence)
+        sentences = self._sentences(evidence, (folds["alarm_threshold_from"] != NOTHING).any())
         return Page(
             chapter.title,
             f"Will there be a night low within {spans} minutes?",
-            [*alarm_verdict.verdict(evidence), ranking],
-            {"Verdict": [table, alarm, *_threshold_notes(evidence), *notes]},
+            [*sentences, self._ranking_verdict(evidence, chapter.rivals + BASELINES)],
+            {"Verdict": [table, alarms, *_threshold_notes(folds), *notes]},
         )
+
+    def page(self, evidence: Evidence, chapter: Chapter) -> Page:
+        """Say in each standard section whose figures it has, as one name covers two models."""
+        page, of_paper = super().page(evidence, chapter), replace(evidence, study=self.paper_alarm)
+        note = Text(
+            f"Under the name {self.name}, warnings and false alarms are those of our logistic "
+            f"regression, and scores per window those of {self.paper_model}."
+        )
+        beside = {
+            "False alarms, patients and sensors": breakdown(of_paper),
+            "Per patient": alarm_sections.per_patient(of_paper),
+        }
+        for title in (*beside, "Precision, recall and lead time", "Glucose traces"):
+            page.sections[title].insert(0, note)
+        for title, blocks in beside.items():
+            page.sections[title].append(Folded(f"The same counts for {self.paper_model}", blocks))
+        return page
+
+
+class NightModel(Model):
+    """A paper's model, with our alarm if there was a low to learn it from."""
+
+    def load(self, folder: Path) -> None:
+        super().load(folder)
+        self.task = replace(self.task, has_our_alarm=ALARM in self.parts)

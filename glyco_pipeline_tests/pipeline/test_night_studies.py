@@ -7,6 +7,7 @@ import pandas as pd
 import pytest
 
 import glyco_pipeline
+from glyco_pipeline.store.artifacts import read_stamp
 from glyco_pipeline_tests.helpers import Site, write_xml
 from glyco_pipeline_tests.homes import edit
 
@@ -52,6 +53,18 @@ def test_the_alarm_is_the_decision_and_is_scored_beside_the_papers(finished_nigh
     false = metrics.query("metric == 'false_alarms'").set_index("model")["value"]
     assert false[study] < false[f"{study}:paper_threshold"]
     assert "The alarm is ours" in page
+
+
+@pytest.mark.parametrize(("study", "papers"), zip(STUDIES, ("forest", "network"), strict=True))
+def test_the_opening_and_predict_name_our_alarm_and_give_the_papers(finished_nights, study, papers):
+    ours, theirs, whose, _ = read_stamp(finished_nights.home / "reports" / study).details["verdict"]
+    assert f"our logistic regression ({study}) warned of" in ours
+    assert f"the paper's {papers} ({study}:paper_threshold) warned of" in theirs
+    assert ("has no say" in whose) == (study == "night_features")
+
+    path = finished_nights.raw / "sim-01-ws-testing.xml"
+    (counts,) = glyco_pipeline.predict(path, finished_nights.home, study=study).summary.itertuples()
+    assert counts.paper_false_alarms > counts.false_alarms
 
 
 def test_the_overview_judges_the_same_alarm(finished_nights):

@@ -16,6 +16,7 @@ from glyco_pipeline.steps.export import portable_networks
 from glyco_pipeline.steps.live_cohort import live_cohort
 from glyco_pipeline.steps.study_data import task_of
 from glyco_pipeline.steps.warehouse import open_cohort
+from glyco_pipeline.store.artifacts import read_stamp
 from glyco_pipeline.store.home import open_home
 from glyco_pipeline.studies import base
 from glyco_pipeline.studies.bedtime import STUDY
@@ -104,6 +105,25 @@ def test_a_patient_without_meals_is_in_all_but_the_thesiss_tables(finished_multi
     assert value[[*CONFUSION]].tolist() == [tp, fp, fn, tn]
 
 
+def test_the_opening_names_our_model_and_gives_the_thesiss_on_the_same_nights(
+    finished_multivariate,
+):
+    folder = finished_multivariate.home / "reports/bedtime"
+    ours, thesis, *_ = read_stamp(folder).details["verdict"]
+    assert re.search(r"low, our [^.]+ \(bedtime\) has an AUC", ours)
+    assert "Against recent_nights, the verdict is unclear" in ours
+
+    nights = pd.read_parquet(finished_multivariate.home / "studies/bedtime/metrics/nights.parquet")
+    rows = pd.read_parquet(folder / "predictions.parquet").merge(nights.dropna(subset="has_low"))
+    served = rows[rows["patient_id"] != "sim-04"].groupby("model")
+    series = map(served.get_group, ("bedtime:thesis", "bedtime", "recent_nights"))
+    aucs = [roc_auc_score(some["has_low"], some["score"]) for some in series]
+    assert "AUC of {:.2f}, where ours has {:.2f} and recent_nights {:.2f}.".format(*aucs) in thesis
+    verdicts = pd.read_csv(folder / "verdicts.csv").set_index(["model", "rival"])
+    assert verdicts.loc[("bedtime:thesis", "recent_nights"), "people"] == 2
+    assert verdicts.loc[("bedtime", "recent_nights"), "people"] == 3
+
+
 def test_the_production_model_serves_a_slow_sensor_alone(finished_multivariate, tmp_path):
     home = finished_multivariate.home
     write_xml(tmp_path / "new.xml", "new", np.where(np.arange(800) % 3, GAP, 120))
@@ -114,15 +134,15 @@ def test_the_production_model_serves_a_slow_sensor_alone(finished_multivariate, 
 
 
 @pytest.mark.parametrize(
-    ("changes", "served"),
+    ("changes", "served", "whose"),
     [
-        ({"candidates": ["history"]}, PEOPLE),
-        ({"candidates": ["cgm_network"]}, PEOPLE),
-        ({"use_thesis_network": True}, PEOPLE[:2]),
+        ({"candidates": ["history"]}, PEOPLE, "is our logistic regression"),
+        ({"candidates": ["cgm_network"]}, PEOPLE, "is our glucose-only cut"),
+        ({"use_thesis_network": True}, PEOPLE[:2], "is the thesis's network"),
     ],
 )
 def test_each_kind_of_model_is_stored_and_exported(
-    finished_multivariate, tmp_path, changes, served
+    finished_multivariate, tmp_path, changes, served, whose
 ):
     home = open_home(finished_multivariate.home)
     project = recall_project(home, changes={"bedtime": changes})
@@ -131,6 +151,7 @@ def test_each_kind_of_model_is_stored_and_exported(
         # With the defaults, as a version is whose settings predate these.
         model = base.load(STUDY, task_of(recall_project(home), STUDY), "production", tmp_path)
         assert sorted(set(base.predict(model, cohort)["patient_id"])) == served
+    assert whose in model.task.whose
     assert bool(base.streams_of(model.settings)) == (served != PEOPLE)
     (network,), _ = portable_networks(model)
     outputs = network.model(network.inputs.astype(np.float32))

@@ -6,6 +6,8 @@ import numpy as np
 import pandas as pd
 import pytest
 
+from glyco_pipeline.studies import base
+from glyco_pipeline.studies.night_features import STUDY
 from glyco_pipeline.studies.night_features_task import NightFeatures, TenFoldNights
 from glyco_pipeline.tasks import night_operating_point as point
 from glyco_pipeline_tests.helpers import cohort_of, readings
@@ -82,3 +84,27 @@ def test_a_row_without_a_threshold_sounds_by_the_papers_decision():
     rows = pd.DataFrame({"decision": [True] * 2, "decision_30_min": [False] * 2})
     assert not TASK.sounding(rows)["decision"].any()  # as versions of training revision 1 do
     assert list(TASK.sounding(rows.assign(threshold=[0.2, np.nan]))["decision"]) == [True, False]
+
+
+def stored_with(learner, cohort, folder):
+    task = TenFoldNights("night_features", NightFeatures(learner=learner, trees=5))
+    folder.mkdir()
+    base.train(STUDY, task, "production", cohort, folder)
+    return base.load(STUDY, task, "production", folder)
+
+
+def test_the_papers_learner_has_no_say_in_the_alarm_and_a_model_says_whose_it_is(tmp_path):
+    with nights_of(dict.fromkeys("ab", trace(LOW, NEAR_MISS, LOW))) as (cohort, _, _):
+        models = [stored_with(name, cohort, tmp_path / name) for name in ("forest", "lasso")]
+        forest, lasso = (base.predict(model, cohort) for model in models)
+    assert forest[["score", "decision"]].equals(lasso[["score", "decision"]])
+    assert not forest["probability"].equals(lasso["probability"])
+    task = models[1].task
+    assert "the paper's lasso has no say" in task.whose
+    assert task.sounding(task.paper_rows(lasso))["decision"].tolist() == [*lasso["decision_30_min"]]
+
+    for path in (tmp_path / "lasso").glob("alarm.*"):  # as versions of training revision 1 are
+        path.unlink()
+    task = base.load(STUDY, task, "production", tmp_path / "lasso").task
+    assert task.whose.startswith("This alarm is the paper's lasso")
+    assert task.paper_rows(lasso).empty
