@@ -153,7 +153,7 @@ class NightAlarmTask(AlarmTask):
         return (
             f"The alarm is ours, not the paper's: a logistic regression on {self.alarm_rests_on}, "
             f"the reading and its last changes. In it, {self.paper_model} "
-            f"{self.paper_part_in_alarm}. The probabilities are that model's."
+            f"{self.paper_part_in_alarm}. The probabilities are the paper's model's."
         )
 
     def _by_paper_threshold(self, predictions: pd.DataFrame) -> pd.DataFrame:

@@ -55,16 +55,12 @@ def test_the_alarm_is_the_decision_and_is_scored_beside_the_papers(finished_nigh
     assert "The alarm is ours" in page
 
 
-@pytest.mark.parametrize(("study", "papers"), zip(STUDIES, ("forest", "network"), strict=True))
-def test_the_opening_and_predict_name_our_alarm_and_give_the_papers(finished_nights, study, papers):
+@pytest.mark.parametrize(("study", "papers"), [(STUDIES[0], "forest"), (STUDIES[1], "network")])
+def test_the_opening_names_our_alarm_and_gives_the_papers(finished_nights, study, papers):
     ours, theirs, whose, _ = read_stamp(finished_nights.home / "reports" / study).details["verdict"]
     assert f"our logistic regression ({study}) warned of" in ours
     assert f"the paper's {papers} ({study}:paper_threshold) warned of" in theirs
     assert ("has no say" in whose) == (study == "night_features")
-
-    path = finished_nights.raw / "sim-01-ws-testing.xml"
-    (counts,) = glyco_pipeline.predict(path, finished_nights.home, study=study).summary.itertuples()
-    assert counts.paper_false_alarms > counts.false_alarms
 
 
 def test_the_overview_judges_the_same_alarm(finished_nights):

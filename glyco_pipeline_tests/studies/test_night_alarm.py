@@ -47,7 +47,8 @@ def test_it_warns_in_time_with_no_more_false_alarms_than_the_rule():
         (counts,) = TASK.summarize(rows, cohort)[:1].itertuples()
     assert (summary["alarm_threshold_from"], summary["alarm_episodes"]) == ("unseen nights", 8)
     assert (counts.warned_in_time, counts.trend_false_alarms) == (2, 1)
-    assert counts.false_alarms <= 1  # the paper's decision, which is always on, would give dozens
+    assert counts.false_alarms <= 1
+    assert counts.paper_false_alarms > 20  # its decision is always on
     assert rows["decision_30_min"].all()
     assert rows.loc[~windows["is_in_range"], "decision"].all()
 
