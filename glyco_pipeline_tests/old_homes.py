@@ -17,7 +17,17 @@ from filelock import FileLock
 
 REPOSITORY = Path(__file__).parents[1]
 _FIRST_STUDIES = ("day_night", "night_features", "night_attention", "early_warning")
-RELEASES = {"060b7a6": _FIRST_STUDIES, "b7e275e": (*_FIRST_STUDIES, "forecast", "bedtime")}
+_ALL_STUDIES = (*_FIRST_STUDIES, "forecast", "bedtime")
+RELEASES = {"060b7a6": _FIRST_STUDIES, "b7e275e": _ALL_STUDIES, "1eb57c4": _ALL_STUDIES}
+# Users' models, from that release's examples: one for each task and each way of storing one.
+USER_MODELS = {
+    "1eb57c4": {
+        "boost": "mine.py",
+        "linear": "mine.py",
+        "gru": "gru.py",
+        "least_squares": "any_framework.py",
+    }
+}
 RECORDING = "raw/sim-01-ws-testing.xml"
 
 # Not shared with the other tests: these are the old releases' settings, which must go on working.
@@ -42,16 +52,19 @@ from glyco_pipeline.cli import main
 from glyco_pipeline.physiology.demo_cohort import write_clinical, write_cohort
 
 assert Path(glyco_pipeline.__file__).is_relative_to(Path.cwd())
-folder, studies = Path(sys.argv[1]), sys.argv[2:]
+folder = Path(sys.argv[1])
+studies = [flag for flag in sys.argv[2:] if flag.startswith("--study=")]
+models = [flag for flag in sys.argv[2:] if flag.startswith("--model=")]
 home = folder / "home"
 write_cohort(home / "raw", 3, 21)
 write_clinical(home / "clinical.csv", 3)
 run = ["run", home / "raw", "--home", home, "--clinical", home / "clinical.csv"]
-try:
-    main([*map(str, run), f"--config={{folder}}/config.toml", *(f"--study={{s}}" for s in studies)])
-except SystemExit as stop:
-    assert not stop.code
-for study in studies:
+for flags in [studies, [*models, "--fold=sim-01"]] if models else [studies]:
+    try:
+        main([*map(str, run), f"--config={{folder}}/config.toml", *flags])
+    except SystemExit as stop:
+        assert not stop.code
+for study in (path.name for path in (home / "registry").iterdir()):
     predicted = glyco_pipeline.predict(home / {RECORDING!r}, home, study=study).predictions
     predicted.to_parquet(folder / f"{{study}}.parquet")
 """
@@ -69,6 +82,12 @@ def _unpack(release, folder):
         tar.extractall(folder)
 
 
+def model_flags(release, folder):
+    """For the users' models of a release, in the folder that `made_by_release` gives."""
+    models = USER_MODELS.get(release, {})
+    return [f"--model={folder}/examples/{file}:{name}" for name, file in models.items()]
+
+
 def made_by_release(release):
     """A folder with `home`, its `config.toml`, and STUDY.parquet for each study. Only copy it."""
     studies = RELEASES[release]
@@ -82,7 +101,10 @@ def made_by_release(release):
             source = folder / "source"
             _unpack(release, source)
             (folder / "config.toml").write_text(config)
-            command = [sys.executable, "-c", _IN_THE_OLD_RELEASE, folder, *studies]
+            if release in USER_MODELS:
+                shutil.copytree(source / "examples", folder / "examples")
+            flags = [*(f"--study={study}" for study in studies), *model_flags(release, folder)]
+            command = [sys.executable, "-c", _IN_THE_OLD_RELEASE, folder, *flags]
             environment = os.environ | {"PYTHONPATH": str(source)}
             subprocess.run(command, cwd=source, env=environment, check=True)
             shutil.rmtree(source)

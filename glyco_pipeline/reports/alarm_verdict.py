@@ -116,7 +116,8 @@ def verdict_blocks(evidence: Evidence, rivals: tuple[str, ...] = ()) -> list[Blo
     beyond = f"below {unit.text(limits.hypo_mg_dl)}"
     if "hyper" in evidence.events:
         beyond += f", and a high as long above {unit.number(limits.hyper_mg_dl)}"
-    counts, f1, verdicts = [], [], []
+    counts, f1 = [], []
+    verdicts: list[dict[str, Any]] = []
     for event in evidence.events:
         for model in compared_models(evidence, rivals):
             scores, labels = evidence.scores(model, event), {"Event": NOUNS[event], "Alarm": model}

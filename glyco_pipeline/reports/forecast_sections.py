@@ -135,8 +135,8 @@ def _verdict_table(evidence: Evidence, horizons: list[int]) -> Table:
             rows.append(labels | cells)
     caption = (
         f"The model minus each baseline, in {unit}. In brackets, the paired jackknife intervals "
-        "over people that decide the verdict. A difference matters from 1% of the baseline's "
-        "RMSE, and from 5% of its interval score where both have intervals."
+        "over people that decide the verdict, at 97.5%. A difference matters from 1% of the "
+        "baseline's RMSE, and from 5% of its interval score where both have intervals."
     )
     return Table(caption, rows, label_columns=3, key="gain_over_baselines")
 

@@ -249,8 +249,8 @@ class AlarmEvaluation:
             times, is_night = (slots[column].to_numpy() for column in ("time", "is_night"))
             for series, part in judged.items():
                 gathered[series].add(name, times, is_night, part)
-            for event, counts in swept.items():
-                sweeps[event][name] = counts
+            for event, sweep in swept.items():
+                sweeps[event][name] = sweep
 
         tables: Tables = defaultdict(list)
         counts: Counts = defaultdict(dict)

@@ -24,6 +24,7 @@ BRIER = Measure(
     is_higher_better=False,
     metric="brier_score",
     material=0.02,
+    large=0.1,
     is_relative=True,
 )
 _AUC_BY_CHANCE = 0.5

@@ -13,7 +13,6 @@ from scipy.special import ndtri
 
 from glyco_pipeline.scoring.verdicts import Measure
 
-LEAST_PATIENTS_FOR_A_CLAIM = 6
 _BLOCK = "3h"  # errors within a block go together, so each block is one piece of evidence
 _CHANCE_OF_A_FALSE_REFUSAL = 0.05  # shared among the counts
 _ENOUGH_EXPOSURE = 20  # episodes, days or nights: a count that rests on fewer is thin

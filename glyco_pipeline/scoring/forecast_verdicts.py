@@ -59,7 +59,8 @@ def compare_forecasts(
         {
             measure: (means(measure, sides[0], own), means(measure, sides[1], rival))
             for measure, (own, rival) in losses.items()
-        }
+        },
+        counts=2,  # with RMSE alone at 95%, equal models were `better` more than once in 40
     )
     return Comparison(differences, people=differences[0].people)
 

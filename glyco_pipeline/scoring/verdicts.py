@@ -117,9 +117,14 @@ def jackknife_half_width(without_each: np.ndarray, level: float) -> float:
     return float(stdtrit(people - 1, (1 + level) / 2) * standard_error)
 
 
-def differences_of(values: Mapping[Measure, tuple[Any, Any]]) -> list[Difference]:
-    """From each count's values, ours and theirs: with everybody, then without each person."""
-    level, differences = 1 - _CHANCE_OF_A_FALSE_CLAIM / len(values), []
+def differences_of(
+    values: Mapping[Measure, tuple[Any, Any]], counts: int | None = None
+) -> list[Difference]:
+    """From each count's values, ours and theirs: with everybody, then without each person.
+
+    The level is shared among the task's `counts`, by default those given.
+    """
+    level, differences = 1 - _CHANCE_OF_A_FALSE_CLAIM / (counts or len(values)), []
     for measure, sides in values.items():
         ours, theirs = (np.asarray(side, float) for side in sides)
         half_width = jackknife_half_width((ours - theirs)[1:], level)

@@ -6,8 +6,6 @@ from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
 
-import pandas as pd
-
 from glyco_pipeline.prepare.splits import Fold
 from glyco_pipeline.reports.blocks import Evidence
 from glyco_pipeline.reports.page import write_page
@@ -145,7 +143,7 @@ def write_report(
     page = task.page(evidence, chapter)
     evidence = replace(evidence, notices=[f"This model {caveat}."] if caveat else [])
     write_csv(draft / "metrics.csv", evidence.tables["metrics"])
-    write_csv(draft / "verdicts.csv", evidence.tables.get("verdicts", pd.DataFrame()))
+    write_csv(draft / "verdicts.csv", evidence.tables["verdicts"])
     described = {"task": task.kind, "caveat": caveat}
     return write_page(draft, page, evidence) | described
 

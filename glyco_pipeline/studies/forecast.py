@@ -107,5 +107,5 @@ STUDY = Study(
     settings=MultiScale,
     published=PUBLISHED,
     training_revision=3,
-    scoring_revision=3,
+    scoring_revision=4,
 )

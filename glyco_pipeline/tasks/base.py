@@ -73,11 +73,11 @@ class Task(ABC):
         """What the pipeline calls. To bound its memory, a task reads a patient at a time here."""
         return self.evaluate(predictions.whole(), cohort)
 
+    @abstractmethod
     def compare(
         self, ours: pd.DataFrame, theirs: pd.DataFrame, cohort: Cohort
     ) -> dict[str, Comparison]:
         """Two models' predictions of the same slots, under a title for each event or horizon."""
-        raise NotImplementedError
 
     @property
     def whose(self) -> str | None:

@@ -27,9 +27,9 @@ from glyco_pipeline.scoring.bedtime_metrics import (
     split_metrics,
     with_outcomes,
 )
-from glyco_pipeline.scoring.bedtime_verdicts import compare_risks, verdict_rows
-from glyco_pipeline.scoring.comparison import Measure, Tallies, tally
-from glyco_pipeline.scoring.verdicts import Comparison
+from glyco_pipeline.scoring.bedtime_verdicts import BRIER, compare_risks, verdict_rows
+from glyco_pipeline.scoring.comparison import Tallies, tally
+from glyco_pipeline.scoring.verdicts import Comparison, Measure
 from glyco_pipeline.settings.sections import Folds, Simulation
 from glyco_pipeline.store.model_files import Arrays
 from glyco_pipeline.store.warehouse import Cohort
@@ -37,6 +37,10 @@ from glyco_pipeline.tasks.base import Chapter, Tables, Task
 
 BASELINE_STRENGTH = 0.1  # scikit-learn's C
 _LEAST_OF_EACH_KIND = 2  # nights with and without a low
+_LOWS_WARNED = Measure(
+    "nights with a low warned", ".0%", True, material=0.01, large=0.2, counts_warnings=True
+)
+_QUIET_WARNED = Measure("quiet nights warned", ".0%", False, material=0.01, large=0.2)
 _CURVES = {
     "ra": "ra_mg_kg_min",
     "rai": "rai_pmol_kg_min",
@@ -252,9 +256,9 @@ class BedtimeTask(Task):
         low, quiet = rows[rows["label"]], rows[~rows["label"]]
         squared = (rows["probability"] - rows["label"]) ** 2
         return {
-            Measure("nights with a low warned", ".0%", True): tally(low, low["decision"]),
-            Measure("quiet nights warned", ".0%", False): tally(quiet, quiet["decision"]),
-            Measure("Brier score", ".3f", False): tally(rows, squared),
+            _LOWS_WARNED: tally(low, low["decision"]),
+            _QUIET_WARNED: tally(quiet, quiet["decision"]),
+            BRIER: tally(rows, squared),
         }
 
     def silent_on(self, predictions: pd.DataFrame, cohort: Cohort) -> dict[str, bool]:

@@ -26,7 +26,7 @@ from glyco_pipeline_tests.homes import HOME_OF
 RECORDED = Path(__file__).with_name("revisions.json")
 # Networks differ a little from one processor to the next. All the rest is held far more closely.
 LEARNED, EXACT = 0.02, 1e-6
-RULES = ["trend", "trend_tuned", "threshold", "persistence", "bedtime_glucose"]
+RULES = ["trend", "trend_tuned", "threshold", "persistence", "bedtime_glucose", "recent_nights"]
 PATIENT_STEPS = {
     "recording": patients.recording_step,
     "prepared": patients.prepared_step,

@@ -46,11 +46,12 @@ def test_a_home_made_by_an_earlier_release(release, tmp_path):
     old, studies = old_homes.made_by_release(release), old_homes.RELEASES[release]
     site = Site(shutil.copytree(old / "home", tmp_path / "home"))
     recording = site.home / old_homes.RECORDING
+    everything = [*studies, *old_homes.USER_MODELS.get(release, {})]
 
     def assert_first_versions_predict_as_they_did():
-        for study in studies:
+        for study in everything:
             then = pd.read_parquet(old / f"{study}.parquet")
-            now = glyco_pipeline.predict(recording, site.home, study=study)
+            now = glyco_pipeline.predict(recording, site.home, study=study, trust_code=True)
             assert now.model_version == "v0001"
             assert not [warning for warning in now.warnings if "is stale" in warning]
             pd.testing.assert_frame_equal(now.predictions[then.columns], then, atol=1e-5, obj=study)
@@ -68,10 +69,14 @@ def test_a_home_made_by_an_earlier_release(release, tmp_path):
 
     before, earlier_runs = site.made_by(), run_ids(site)
     run = ["run", site.raw, "--config", old / "config.toml"]
-    run += ["--clinical", site.home / "clinical.csv", *(f"--study={study}" for study in studies)]
+    run += ["--clinical", site.home / "clinical.csv"]
+    if models := old_homes.model_flags(release, old):
+        finished = site.glyco(*run, *models, "--fold=sim-01")
+        assert finished.status == 0, finished.err
+    run += [f"--study={study}" for study in studies]
     finished = site.glyco(*run)
     assert finished.status == 0, finished.err
-    kept = {f"registry/{study}/v0001" for study in studies}
+    kept = {f"registry/{study}/v0001" for study in everything}
     kept |= {f"patients/sim-0{number}/prepared" for number in (1, 2, 3)}
     assert kept <= before.keys() - site.remade_since(before)
     assert earlier_runs < run_ids(site)
@@ -80,7 +85,7 @@ def test_a_home_made_by_an_earlier_release(release, tmp_path):
     assert site.glyco("lineage", "--verify").status == 0
     assert "Everything is up to date" in site.glyco(*run).err
 
-    for study in studies:  # a study that was retrained can return to its old version
+    for study in everything:  # a study that was retrained can return to its old version
         assert site.glyco("promote", "v0001", "--study", study, "--reason", "test").status == 0
     assert_first_versions_predict_as_they_did()
 
