@@ -373,5 +373,5 @@ STUDY = Study(
     settings=DayNight,
     published=PUBLISHED,
     training_revision=2,
-    scoring_revision=2,
+    scoring_revision=3,
 )
