@@ -126,7 +126,8 @@ def showing_progress(is_verbose: bool) -> Iterator[Progress]:
         log.handlers = usual
 
 
-def _echo_verdict(report: Path) -> None:
+def echo_verdict(report: Path) -> None:
+    """Print the notices and the verdict at the top of a report's page."""
     page = require_stamp(report.parent, "report").details
     click.secho(f"\n{report.parent.name}", bold=True)
     width = min(100, shutil.get_terminal_size().columns) if sys.stdout.isatty() else sys.maxsize
@@ -137,7 +138,7 @@ def _echo_verdict(report: Path) -> None:
 def echo_outcome(outcome: "Outcome", home: Home) -> None:
     """The verdicts, then the paths."""
     for report in outcome.reports.values() or filter(None, [outcome.cohort]):
-        _echo_verdict(report)
+        echo_verdict(report)
     if outcome.cohort:
         click.echo()
     if outcome.set_aside:

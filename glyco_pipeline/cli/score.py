@@ -17,10 +17,11 @@ def score(file: Path, home: Path, name: str) -> None:
     FILE is Parquet or CSV with patient_id, time, and either event with decision or probability,
     or horizon_min with forecast_mg_dl.
     """
+    from glyco_pipeline.cli.display import echo_verdict
     from glyco_pipeline.steps.outside import score_outside
 
     project = options.existing_project(home)
-    page = score_outside(project, file, name).details
-    for paragraph in [*page["notices"], *page["verdict"]]:
-        click.echo(paragraph)
-    click.echo(f"Report: {project.home.report(name) / 'index.html'}")
+    score_outside(project, file, name)
+    report = project.home.report(name) / "index.html"
+    echo_verdict(report)
+    click.echo(f"Report: {report}")

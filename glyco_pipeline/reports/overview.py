@@ -1,6 +1,11 @@
-"""The page that sets all of a home's studies side by side, on the same slots and episodes."""
+"""The page that sets all of a home's studies side by side, on the same slots and episodes.
 
-from collections.abc import Iterator
+A table's *hosts* decide its slots: those that they all have. A *guest* joins only if it has every
+one of them, so that it changes nobody else's figures.
+"""
+
+from collections.abc import Iterator, Mapping
+from dataclasses import dataclass
 from functools import reduce
 from itertools import combinations
 
@@ -19,156 +24,204 @@ from glyco_pipeline.scoring.event_metrics import count_outcomes, three_counts
 from glyco_pipeline.scoring.forecast_errors import BASELINES, MEAN, against_readings, error_rows
 from glyco_pipeline.scoring.forecast_verdicts import compare_forecasts
 from glyco_pipeline.scoring.outcomes import judge_decisions
+from glyco_pipeline.settings.loading import Settings
 from glyco_pipeline.settings.sections import SLOT_MIN, Scoring
 from glyco_pipeline.store.warehouse import Cohort
 
 _SLOT = ["patient_id", "time"]
-_STANDINGS = {
-    "better": "is better than",
-    "trade": "is a trade against",
-    "level": "is level with",
-    "worse": "is worse than",
-}
-# A sentence of verdict, and the tables behind it.
-Contest = tuple[str, list[Block]]
+_PERSISTENCE = BASELINES[0]
+Series = Mapping[str, pd.DataFrame]  # each model's rows
 
 
-def _on_shared_slots(series: dict[str, pd.DataFrame]) -> dict[str, pd.DataFrame]:
-    shared = reduce(pd.merge, (rows[_SLOT] for rows in series.values()))
-    return {name: rows.merge(shared) for name, rows in series.items()} if len(shared) else {}
+@dataclass(frozen=True)
+class Contest:
+    sentence: str
+    tables: list[Block]
+    entrants: list[str]
 
 
-def _pairs(names: list[str], baselines: tuple[str, ...]) -> Iterator[tuple[str, str]]:
+@dataclass(frozen=True)
+class Venue:
+    """Whose slots a contest is held on."""
+
+    hosts: list[str]
+    # A file that lacks some of the studies' slots. Its tables have no other model's own figures.
+    apart: str | None = None
+
+    def shows(self, *names: str) -> bool:
+        return self.apart is None or self.apart in names
+
+    def title(self, subject: str) -> str:
+        return subject if self.apart is None else f"{subject}, on the slots of {self.apart}"
+
+    def key(self, subject: str) -> str:
+        return subject.replace(" ", "_") + ("" if self.apart is None else f"_of_{self.apart}")
+
+
+def _pairs(names: list[str], baselines: tuple[str, ...], venue: Venue) -> Iterator[tuple[str, str]]:
     """Each model against every later entrant. Baselines come last, and need not meet."""
-    ordered = sorted(names, key=lambda name: name in baselines)
-    return (pair for pair in combinations(ordered, 2) if pair[0] not in baselines)
+    ordered = sorted(names, key=lambda name: (name in baselines, name != venue.apart))
+    pairs = combinations(ordered, 2)
+    return (pair for pair in pairs if pair[0] not in baselines and venue.shows(*pair))
 
 
 def _standings(head_to_head: list[dict[str, str]], baseline: str) -> str:
     rows = [row for row in head_to_head if row["Against"] == baseline]
-    said = [
-        f"{row['Model']} {_STANDINGS[row['Verdict']]} {baseline}"
-        for row in rows
-        if row["Verdict"] in _STANDINGS
-    ]
-    return "; ".join(said) or "there are too few patients to say which is better"
+    said = ", ".join(f"{row['Verdict']} for {row['Model']}" for row in rows)
+    return f"against {baseline}, the verdict is {said}"
+
+
+def _failures(head_to_head: list[dict[str, str]]) -> str:
+    rows = [row for row in head_to_head if row["Against"] == "trend"]
+    failed = [f"{row['People failed']} by {row['Model']}" for row in rows]
+    return f"People failed: {', '.join(failed)}."
 
 
 class AlarmContest:
-    """Each alarm of one event, judged afresh on only the slots that all have."""
+    """Each alarm of one event, judged afresh on the slots of a venue."""
 
-    def __init__(self, event: str, rules: Scoring) -> None:
-        self.event, self.rules = event, rules
-        self.entrants: dict[str, None] = {}
-        self._judged: list[tuple[str, int, dict[str, Outcomes]]] = []
+    def __init__(self, event: str, noun: str, venue: Venue, rules: Scoring) -> None:
+        self.event, self.noun, self.venue, self.rules = event, noun, venue, rules
+        self._hosts: set[str] = set()  # those that have this event
+        self._outcomes: dict[str, dict[str, Outcomes]] = {}  # by patient and alarm
+        self._slots: dict[str, int] = {}
         self._days: dict[str, float] = {}
 
-    def add(self, patient: Cohort, decisions: dict[str, pd.DataFrame]) -> None:
-        """Of one patient, with time, event and decision."""
+    def add(self, patient: Cohort, decisions: Series) -> None:
+        """Judge one patient's decisions, which have time, event and decision."""
         chosen = {name: rows[rows["event"] == self.event] for name, rows in decisions.items()}
         series = {name: rows for name, rows in chosen.items() if len(rows)}
-        self.entrants |= dict.fromkeys(series)
-        times = [pd.Index(rows["time"]) for rows in series.values()]
+        hosts = [name for name in self.venue.hosts if name in series]
+        self._hosts.update(hosts)
+        times = [pd.Index(series[name]["time"]) for name in hosts]
         if not times or (shared := reduce(pd.Index.intersection, times)).empty:
             return
-        slots, judging = patient.table("slots"), (self.event, patient.preparation, self.rules)
-        outcomes = {
-            name: judge_decisions(slots, rows[rows["time"].isin(shared)], *judging)
-            for name, rows in series.items()
+        (patient_id,), slots = patient.patients, patient.table("slots")
+        there = {name: rows[rows["time"].isin(shared)] for name, rows in series.items()}
+        self._outcomes[patient_id] = {
+            name: judge_decisions(slots, rows, self.event, patient.preparation, self.rules)
+            for name, rows in there.items()
+            if len(rows) == len(shared)
         }
-        self._days[patient.patients[0]] = days_of(patient.table("periods"), shared)
-        self._judged.append((patient.patients[0], len(shared), outcomes))
+        self._slots[patient_id] = len(shared)
+        self._days[patient_id] = days_of(patient.table("periods"), shared)
 
-    def result(self, noun: str, seed: int) -> Contest:
-        # Who takes part is known only now, and a patient counts if all have predicted for them.
-        judged = [each for each in self._judged if len(each[2]) == len(self.entrants)]
+    def result(self, groups: Mapping[str, str], seed: int, note: str = "") -> Contest | None:
+        """Give the verdicts and tables, with `note` beside each; None if no host has the event."""
+        if not self._hosts:
+            return None
+        # Who takes part is known only now, and a patient counts if all hosts predicted for them.
+        judged = {name: of for name, of in self._outcomes.items() if self._hosts <= set(of)}
         if not judged:
-            return f"There were no {noun} that every study could have warned of.", []
-        predicted = pd.Series({patient: slots for patient, slots, _ in judged})
+            return Contest(f"There were no {self.noun} that every study could warn of.", [], [])
+        predicted, days = pd.Series(self._slots)[list(judged)], pd.Series(self._days)
         counts, scores = {}, {}
-        for name, first in judged[0][2].items():
+        for name, first in next(iter(judged.values())).items():
+            if not all(name in of for of in judged.values()):
+                continue
             outcomes = {
-                table: pd.concat([of[name][table] for *_, of in judged], ignore_index=True)
+                table: pd.concat([of[name][table] for of in judged.values()], ignore_index=True)
                 for table in first
             }
-            counts[name] = count_outcomes(outcomes, predicted, pd.Series(self._days), self.rules)
-            scores[name] = Scores(
-                alarm_scores.event_rows(outcomes, counts[name], {}, self.rules, seed)
-            )
-        return _alarm_tables(noun, counts, scores, self.rules, seed)
+            counted = count_outcomes(outcomes, predicted, days, self.rules)
+            counts[name] = three_counts(counted, self.rules)
+            scores[name] = Scores(alarm_scores.event_rows(outcomes, counted, {}, self.rules, seed))
+        return self._described(counts, scores, groups, note)
+
+    def _described(
+        self, counts: Series, scores: dict[str, Scores], groups: Mapping[str, str], note: str
+    ) -> Contest:
+        head_to_head, venue = [], self.venue
+        for name, rival in _pairs(list(scores), TREND_RULES, venue):
+            comparison = compare_alarms(counts[name], counts[rival], self.noun, groups)
+            cells = difference_cells(comparison.row(name, self.event, 0, rival))
+            head_to_head.append({"Model": name, "Against": rival} | cells)
+        rows = [
+            {"Alarm": name} | count_cells(of) | {"F1": of.with_interval("warning_f1")}
+            for name, of in scores.items()
+            if venue.shows(name) or name in TREND_RULES
+        ]
+        title, key = venue.title(self.noun.capitalize()), venue.key(self.noun)
+        episodes = f"On the same {scores['trend'].text('scored_episodes', ',.0f')} {self.noun}"
+        sentence = f"{venue.title(episodes)}: {_standings(head_to_head, 'trend')}."
+        caption = f"{title}: the model minus its rival, with the verdict's paired intervals."
+        return Contest(
+            f"{sentence} {_failures(head_to_head)} {note}".rstrip(),
+            [
+                Table(f"{title}. {note}".rstrip(), rows, key=key),
+                Table(caption, head_to_head, 3, key=f"{key}_head_to_head"),
+            ],
+            list(scores),
+        )
 
 
-def _alarm_tables(
-    noun: str, counts: dict[str, pd.DataFrame], scores: dict[str, Scores], rules: Scoring, seed: int
-) -> Contest:
-    head_to_head = []
-    for name, rival in _pairs(list(scores), TREND_RULES):
-        ours, theirs = three_counts(counts[name], rules), three_counts(counts[rival], rules)
-        cells = difference_cells(compare_alarms(ours, theirs, noun, {}).row(name, noun, 0, rival))
-        head_to_head.append({"Model": name, "Against": rival} | cells)
-    rows = [
-        {"Alarm": name} | count_cells(of) | {"F1": of.with_interval("warning_f1")}
-        for name, of in scores.items()
-    ]
-    key, episodes = noun.replace(" ", "_"), scores["trend"].text("scored_episodes", ",.0f")
-    caption = f"{noun.capitalize()}: the model minus its rival, with paired intervals."
-    paired_table = Table(caption, head_to_head, 3, key=f"{key}_head_to_head")
-    return (
-        f"On the same {episodes} {noun}: {_standings(head_to_head, 'trend')}.",
-        [Table(f"{noun.capitalize()}.", rows, key=key), paired_table],
-    )
+def _on_slots_of(venue: Venue, series: Series) -> dict[str, pd.DataFrame]:
+    shared = reduce(pd.merge, (series[name][_SLOT] for name in venue.hosts if name in series))
+    there = {name: rows.merge(shared) for name, rows in series.items()}
+    return {name: rows for name, rows in there.items() if len(rows) == len(shared)}
 
 
 def forecast_contest(
     minutes: int,
-    forecasts: dict[str, pd.DataFrame],
-    unit: GlucoseUnit,
+    forecasts: Series,
+    levels: Mapping[str, float | None],
+    venue: Venue,
     cohort: Cohort,
-    rules: Scoring,
-    seed: int,
+    settings: Settings,
 ) -> Contest:
-    """Each forecast of one horizon, on only the readings that all have forecast."""
-    if not (series := _on_shared_slots(forecasts)):
-        return f"The forecasts of {minutes} minutes have no reading in common.", []
+    """Judge each forecast of one horizon afresh, on the slots of a venue.
+
+    Two models' intervals count in their verdict if `levels` has the same level for both.
+    """
+    series, unit = _on_slots_of(venue, forecasts), GlucoseUnit(settings.reports.glucose_unit)
     pairs = against_readings(pd.concat(series.values()), cohort.table("glucose"))
-    metrics = error_rows(pairs, series, rules, seed)
+    if pairs.empty:
+        return Contest(f"The forecasts of {minutes} minutes have no reading in common.", [], [])
+    metrics = error_rows(pairs, series, settings.scoring, settings.seed)
+    pairs_of = dict(iter(pairs.groupby("model")))
     scores = {name: in_unit(metrics[metrics["model"] == name], unit) for name in series}
-    head_to_head = [
-        {
-            "Model": name,
-            "Against": rival,
-            "Verdict": compare_forecasts(
-                pairs[pairs["model"] == name], pairs[pairs["model"] == rival], None, {}
-            ).verdict,
-            "Ratio of RMSE": scores[name].with_interval(f"rmse_over_{rival}"),
-        }
-        for name, rival in _pairs(list(series), BASELINES[:1])
-    ]
+    groups, head_to_head = cohort.groups(), []
+    for name, rival in _pairs(list(series), (_PERSISTENCE,), venue):
+        level = levels.get(name) if levels.get(name) == levels.get(rival) else None
+        comparison = compare_forecasts(pairs_of[name], pairs_of[rival], level, groups)
+        head_to_head.append(
+            {
+                "Model": name,
+                "Against": rival,
+                "Verdict": comparison.verdict,
+                "Ratio of RMSE": scores[name].with_interval(f"rmse_over_{rival}"),
+            }
+        )
     rows = [
         {
             "Model": name,
             "RMSE": of.with_interval("rmse" + MEAN, unit.style(1)),
             "MAE": of.with_interval("mae" + MEAN, unit.style(1)),
             "Interval coverage": of.text("interval_coverage", ".1%"),
+            "Mean width": of.text("interval_width_mg_dl", unit.style()),
         }
         for name, of in scores.items()
+        if venue.shows(name) or name == _PERSISTENCE
     ]
-    key, readings = f"forecasts_{minutes}_min", scores[BASELINES[0]].text("readings", ",.0f")
-    return (
-        f"By RMSE at {minutes} minutes, on the same {readings} readings: "
-        f"{_standings(head_to_head, BASELINES[0])}.",
+    key = venue.key(f"forecasts_{minutes}_min")
+    title = venue.title(f"Forecasts {minutes} minutes ahead, in {unit}")
+    readings = f"At {minutes} minutes, on the same {len(pairs_of[_PERSISTENCE]):,} readings"
+    return Contest(
+        f"{venue.title(readings)}: {_standings(head_to_head, _PERSISTENCE)}.",
         [
-            Table(f"Forecasts {minutes} minutes ahead, in {unit}.", rows, key=key),
-            Table("With paired intervals.", head_to_head, 3, key=f"{key}_head_to_head"),
+            Table(f"{title}.", rows, key=key),
+            Table("Each pair of them.", head_to_head, 3, key=f"{key}_head_to_head"),
         ],
+        list(series),
     )
 
 
 def how_to_read(rules: Scoring) -> Text:
     return Text(
         "Within a table, all are judged on the same slots, so figures can differ from a study's "
-        f"own report. In time is at least {rules.min_lead_slots * SLOT_MIN} minutes ahead. Each "
-        "alarm runs at its own threshold, and day_night's was not chosen for this score. One is "
-        "better only if it is clearly ahead on a count and clearly behind on none. In brackets, "
-        "95% bootstrap intervals over patients."
+        "own report. A file of predictions that lacks some of those slots has tables of its own. "
+        f"In time is at least {rules.min_lead_slots * SLOT_MIN} minutes ahead. Each alarm runs at "
+        "its own threshold, and day_night's was not chosen for this score. Verdicts follow the "
+        "rule of the reports, by paired jackknife intervals over people, which the differences "
+        "between alarms show. Other brackets are 95% bootstrap intervals over patients."
     )

@@ -11,48 +11,51 @@ import numpy as np
 import pandas as pd
 
 from glyco_pipeline.errors import InputError
-from glyco_pipeline.prepare.grid import nearest_slot
 from glyco_pipeline.prepare.splits import Fold
-from glyco_pipeline.readers.predictions import read_predictions
-from glyco_pipeline.reports.blocks import Text
-from glyco_pipeline.scoring import operating_point
-from glyco_pipeline.scoring.alarm_curves import on_grid
-from glyco_pipeline.scoring.baselines import RULES, rule_counts
-from glyco_pipeline.scoring.timeline import timeline_of
+from glyco_pipeline.readers.predictions import kind_of, read_predictions
+from glyco_pipeline.reports.blocks import Evidence
+from glyco_pipeline.reports.page import write_page
 from glyco_pipeline.settings.project import Project
+from glyco_pipeline.steps import outside_notes
 from glyco_pipeline.steps.dataset import ready_warehouse, standard_folds
 from glyco_pipeline.steps.front_page import write_front_page
+from glyco_pipeline.steps.outside_slots import filled_alarms, filled_forecasts, on_slots
+from glyco_pipeline.steps.outside_thresholds import decided, threshold_notes
+from glyco_pipeline.steps.outside_warnings import warnings_about
 from glyco_pipeline.steps.overview import comparable_reports, overview_step
-from glyco_pipeline.steps.results import REPORT_REVISION, gather_evidence, write_report
+from glyco_pipeline.steps.results import REPORT_REVISION, gather_evidence
 from glyco_pipeline.steps.study_data import training_sample
 from glyco_pipeline.steps.warehouse import open_cohort
 from glyco_pipeline.store.artifacts import Stamp, Step, code_version, ensure
 from glyco_pipeline.store.atomic import sha256
 from glyco_pipeline.store.predictions import Piece, pieces_of, write_predictions
+from glyco_pipeline.store.tables import write_csv
 from glyco_pipeline.store.warehouse import Cohort, batches
-from glyco_pipeline.tasks.alarm import AlarmTask, slots_by_patient
+from glyco_pipeline.tasks.alarm import AlarmTask
 from glyco_pipeline.tasks.base import Chapter, Task
 from glyco_pipeline.tasks.forecast import ForecastTask
 from glyco_pipeline.user_models import catalog
 
-_SLOT = ["patient_id", "time"]
-_PLAIN_THRESHOLD = 0.5
+_REVISION = 2  # of how a file is read and filled
+
+
+def _zones(project: Project, warehouse: Stamp) -> dict[str, str | None]:
+    """Give each patient the time zone that their recordings were read with."""
+    reading, zone_of = project.settings.reading, {}
+    for patient, files in warehouse.sources.items():
+        zones = [reading.for_file(name).time_zone for name in sorted(files)]
+        zone_of[patient] = next((z for z in zones if z != reading.time_zone), reading.time_zone)
+    return zone_of
 
 
 def _on_prediction_slots(rows: pd.DataFrame, cohort: Cohort, path: Path) -> pd.DataFrame:
-    """As with readings: each goes to the nearest slot, and of several there the nearest wins."""
-    ids = rows["patient_id"]
-    # A table of numbers turns the id 105 into 105.0.
-    rows = rows.assign(patient_id=ids.where(ids.isin(cohort.patients), ids.str.removesuffix(".0")))
-    slot, kind = nearest_slot(rows["time"]), "event" if "event" in rows else "horizon_min"
-    nearest_first = (rows["time"] - slot).abs().sort_values(kind="stable").index
-    placed = rows.assign(time=slot).loc[nearest_first].drop_duplicates([*_SLOT, kind])
-    placed = placed.astype({"time": "datetime64[us]"})
-    times, is_kept = placed["time"].to_numpy(), np.zeros(len(placed), bool)
-    places = placed.groupby("patient_id").indices
-    for name, patient in cohort.only(list(places)).one_by_one():
-        is_kept[places[name]] = np.isin(times[places[name]], patient.table("windows", ["time"]))
-    if (placed := placed[is_kept]).empty:
+    """Give every slot that is scored a row. Refuse a file that predicts at none."""
+    series, places = sorted(rows[kind_of(rows)].unique()), rows.groupby("patient_id").indices
+    frames = [
+        on_slots(rows.iloc[places[name]], patient.table("slots"), series)
+        for name, patient in cohort.only(list(places)).one_by_one()
+    ]
+    if all(frame["is_filled"].all() for frame in frames):
         people = cohort.table("patients").query("is_included")["patient_id"]
         first, theirs = cohort.only([people.min()]).table("windows").iloc[0], rows.iloc[0]
         raise InputError(
@@ -60,68 +63,34 @@ def _on_prediction_slots(rows: pd.DataFrame, cohort: Cohort, path: Path) -> pd.D
             f"{theirs['patient_id']} at {theirs['time']}, and the home with {first['patient_id']} "
             f"at {first['time']}"
         )
-    return placed.sort_values([kind, *_SLOT], ignore_index=True)
+    return pd.concat(frames, ignore_index=True)
 
 
-def _threshold(rows: pd.DataFrame, cohort: Cohort, task: AlarmTask, event: str) -> float:
-    """The standard operating point, from the file's rows for these other patients."""
-    if rows.empty:
-        return _PLAIN_THRESHOLD
-    slots_of = slots_by_patient(cohort.only(list(rows["patient_id"].unique())))
-    chances, lines, trend = on_grid(rows, "probability", slots_of), [], np.zeros(3)
-    for slots, chance in zip(slots_of.values(), chances, strict=True):
-        lines.append(timeline_of(slots, event, task.preparation, task.scoring, ~np.isnan(chance)))
-        trend += rule_counts(slots, lines[-1], event, task.preparation, [RULES["trend"]])[0]
-    thresholds, counts = operating_point.sweep(lines, chances)
-    position = operating_point.choose(counts, trend).position
-    return np.inf if position is None else float(thresholds[position])
+def _completed(rows: pd.DataFrame, task: Task, folds: list[tuple[Fold, Cohort]]) -> pd.DataFrame:
+    """Fill in the values and columns that the file lacks."""
+    if not isinstance(task, AlarmTask):
+        return filled_forecasts(rows)
+    rows = filled_alarms(rows)
+    rows = pd.concat(decided(rows, fold.held_out, training, task) for fold, training in folds)
+    kinds = {"decision": bool, "probability": np.float32}
+    return rows.astype(kinds).assign(trained_on="all")
 
 
-def _fold_pieces(
-    rows: pd.DataFrame, fold: Fold, cohort: Cohort, task: Task, training: Cohort
+def _with_baselines(
+    rows: pd.DataFrame, cohort: Cohort, task: Task, training: Cohort
 ) -> Iterator[Piece]:
-    cuts = {}
-    if isinstance(task, AlarmTask) and "decision" not in rows:
-        others = rows[rows["patient_id"].isin(training.patients)]
-        cuts = {
-            event: _threshold(others[others["event"] == event], training, task, event)
-            for event in rows["event"].unique()
-        }
-    held_out = rows[rows["patient_id"].isin(fold.held_out)]
-    for some in batches(sorted(held_out["patient_id"].unique()), task.batch_patients):
-        own = _completed(held_out[held_out["patient_id"].isin(some)], task, cuts)
+    rows = rows.drop(columns=["now_mg_dl", "is_filled"]).assign(model=task.name)
+    for some in batches(sorted(rows["patient_id"].unique()), task.batch_patients):
+        own = rows[rows["patient_id"].isin(some)]
         rules = task.baselines(own, cohort.only(some), training if training.patients else None)
         yield from pieces_of(pd.concat([own, rules]))
 
 
-def _completed(held_out: pd.DataFrame, task: Task, cuts: dict[str, float]) -> pd.DataFrame:
-    """With the columns that the file may lack."""
-    held_out = held_out.assign(model=task.name)
-    if isinstance(task, AlarmTask):
-        if cuts:
-            held_out["threshold"] = held_out["event"].map(cuts)
-            held_out["decision"] = held_out["probability"] > held_out["threshold"]
-        chance = held_out.get("probability", held_out["decision"]).astype(np.float32)
-        held_out = held_out.astype({"decision": bool}).assign(
-            trained_on="all", probability=chance, score=held_out.get("score", chance)
-        )
-    elif "lower_mg_dl" not in held_out:
-        held_out = held_out.assign(lower_mg_dl=np.nan, upper_mg_dl=np.nan)
-    return held_out
-
-
-def _method(rows: pd.DataFrame, used: pd.DataFrame) -> Text:
-    thresholds = (
-        " The file has no decisions, so each patient's threshold is the standard operating point "
-        f"on the file's other patients, or {_PLAIN_THRESHOLD} if there are none."
-    )
-    return Text(
-        f"{len(used):,} of the file's {len(rows):,} predictions are at prediction slots, and the "
-        "others are not scored. The baselines are judged on the same slots; those that need "
-        "fitting are fitted without the patient."
-        + thresholds
-        * ("event" in rows and "decision" not in rows)
-    )
+def _write_report(draft: Path, task: Task, evidence: Evidence, chapter: Chapter) -> dict[str, Any]:
+    """Write a study's outputs, with the evidence's own notices at the top of the page."""
+    for table in ("metrics", "verdicts"):
+        write_csv(draft / f"{table}.csv", evidence.tables[table])
+    return write_page(draft, task.page(evidence, chapter), evidence) | {"task": task.kind}
 
 
 def _outside_step(project: Project, path: Path, name: str) -> Step:
@@ -131,43 +100,64 @@ def _outside_step(project: Project, path: Path, name: str) -> Step:
     stored |= {"scoring": settings.scoring.model_dump(), "file_sha256": sha256(path)}
 
     def build(draft: Path) -> dict[str, Any]:
-        rows = read_predictions(path, name)
-        kind = AlarmTask if "event" in rows else ForecastTask
+        file = read_predictions(path, name, settings.reading, _zones(project, warehouse))
+        kind = AlarmTask if "event" in file.rows else ForecastTask
         unknown = SimpleNamespace(interval_level=None)
         task = kind(name, unknown, settings.preparation, settings.scoring, settings.seed)
         with open_cohort(project, list(warehouse.sources)) as cohort:
-            used = _on_prediction_slots(rows, cohort, path)
-            patients = sorted(used["patient_id"].unique())
+            placed = _on_prediction_slots(file.rows, cohort, path)
+            patients = sorted(placed["patient_id"].unique())
             folds = [
-                f for f in standard_folds(project, warehouse) if set(f.held_out) & set(patients)
+                (fold, cohort.only(training_sample(project, fold.training)))
+                for fold in standard_folds(project, warehouse)
+                if set(fold.held_out) & set(patients)
             ]
+            rows = _completed(placed, task, folds)
             pieces = (
-                _fold_pieces(
-                    used, f, cohort, task, cohort.only(training_sample(project, f.training))
+                _with_baselines(
+                    rows[rows["patient_id"].isin(fold.held_out)], cohort, task, training
                 )
-                for f in folds
+                for fold, training in folds
             )
             predictions = write_predictions(draft, chain.from_iterable(pieces))
-            slots = sum(row["windows"] for row in warehouse.details["patients"].values())
-            coverage = (
-                len(used) / used["event" if "event" in used else "horizon_min"].nunique() / slots
-            )
+            tables = task.evaluate_stored(predictions, cohort.only(patients))
+
+            people = warehouse.details["patients"]
+            slots = sum(person["windows"] for person in people.values())
+            coverage = len(rows) / rows[kind_of(rows)].nunique() / slots
             caveat = (
                 f"was run elsewhere, so leaks cannot be ruled out. Its file covers {coverage:.1%} "
-                "of the prediction slots, and only those are scored"
+                "of the prediction slots, from each patient's first row to their last, and only "
+                "those are scored"
             )
-            tables = task.evaluate_stored(predictions, cohort.only(patients))
-            evidence = gather_evidence(project, name, cohort, patients, predictions, tables, stored)
+            warnings = warnings_about(rows, cohort, settings.scoring)
+            left_out = outside_notes.left_out(set(file.rows["patient_id"]), patients, people)
+            notices = [
+                *warnings,
+                f"This model {caveat}.",
+                *file.notes,
+                *outside_notes.about_rows(file.rows, placed, rows),
+                *outside_notes.about_people(file.renamed, left_out),
+                *threshold_notes(rows),
+            ]
             evidence = replace(
-                evidence, models={fold.name: [] for fold in folds}, total_folds=len(folds)
+                gather_evidence(project, name, cohort, patients, predictions, tables, stored),
+                models={fold.name: [] for fold, _ in folds},
+                total_folds=len(folds),
+                notices=notices,
             )
-            chapter = Chapter(f"{name}: an outside {task.kind}", [_method(rows, used)])
-            highlights = write_report(draft, task, evidence, chapter, caveat)
+            chapter = Chapter(
+                f"{name}: an outside {task.kind}", outside_notes.method(rows, left_out)
+            )
+            highlights = _write_report(draft, task, evidence, chapter)
         return {
             "study": name,
             "folds": len(folds),
             "of_folds": len(folds),
+            "caveat": caveat,
             "coverage": coverage,
+            "filled_rows": int(rows["is_filled"].sum()),
+            "warnings": warnings,
         } | highlights
 
     return Step(
@@ -176,7 +166,7 @@ def _outside_step(project: Project, path: Path, name: str) -> Step:
         folder=project.home.report(name),
         revision=REPORT_REVISION,
         settings=stored,
-        inputs=[warehouse.version, code_version()],
+        inputs=[warehouse.version, code_version(), _REVISION],
         sources=warehouse.sources,
         build=build,
     )

@@ -1,27 +1,35 @@
 """The overview of every study that has a report of today's recordings."""
 
-from collections.abc import Iterator
+from collections.abc import Collection, Iterator
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
+import numpy as np
 import pandas as pd
 
 from glyco_pipeline.prepare.splits import sample_patients
-from glyco_pipeline.reports import overview
-from glyco_pipeline.reports.blocks import Block, Link, Page
+from glyco_pipeline.reports.blocks import Block, Link, Page, plural
+from glyco_pipeline.reports.overview import (
+    AlarmContest,
+    Contest,
+    Venue,
+    forecast_contest,
+    how_to_read,
+)
 from glyco_pipeline.reports.page import simulation_notices, write_html
-from glyco_pipeline.reports.units import GlucoseUnit
 from glyco_pipeline.scoring.baselines import TREND_RULES
 from glyco_pipeline.scoring.event_metrics import NOUNS
 from glyco_pipeline.settings.project import Project
 from glyco_pipeline.steps.front_page import is_of_present_data, stored_reports
+from glyco_pipeline.steps.study_data import task_of
 from glyco_pipeline.steps.warehouse import included_patients, open_cohort, warehouse_step
 from glyco_pipeline.store.artifacts import OutOfDate, Stamp, Step, code_version, now
 from glyco_pipeline.store.home import OVERVIEW
 from glyco_pipeline.store.predictions import FILE, Predictions
 from glyco_pipeline.store.warehouse import Cohort
+from glyco_pipeline.tasks.night_alarm import NightAlarmTask
 
-_LEAST_COVERAGE = 0.9  # outside predictions with less would shrink every comparison to their slots
 _MOST_FORECAST_WINDOWS = 2_000_000  # forecasts are compared in memory
 _DECISION = ["time", "event", "decision"]
 
@@ -33,6 +41,11 @@ def _study_reports(project: Project) -> dict[str, Stamp]:
     return dict(sorted(reports.items(), key=lambda pair: [*order, pair[0]].index(pair[0])))
 
 
+def _is_file(report: Stamp) -> bool:
+    """Say whether `glyco score` made it."""
+    return report.settings["profile"] == "outside"
+
+
 def comparable_reports(project: Project) -> dict[str, Stamp]:
     """Those of the warehouse's recordings and preparation, and of this release's revisions."""
     warehouse, studies = warehouse_step(project).require(), project.studies()
@@ -41,64 +54,164 @@ def comparable_reports(project: Project) -> dict[str, Stamp]:
         for name, report in _study_reports(project).items()
         if is_of_present_data(report, warehouse)
         and (name not in studies or report.details.get("revisions") == studies[name].revisions)
+        # Earlier releases scored a file only where it had rows, which could flatter it.
+        and (not _is_file(report) or "filled_rows" in report.details)
     }
 
 
-def _decisions(stored: dict[str, Predictions], patient: str) -> dict[str, pd.DataFrame]:
-    """One patient's, of each alarm that has any, and then of the rules."""
-    frames = {name: rows for name in stored if len(rows := stored[name].of(patient))}
+def _stored(project: Project, reports: dict[str, Stamp], kind: str) -> dict[str, Predictions]:
+    names = (name for name, stamp in reports.items() if stamp.details["task"] == kind)
+    return {name: Predictions([project.home.report(name) / FILE]) for name in names}
+
+
+def _main_venue(reports: dict[str, Stamp], names: Collection[str]) -> Venue:
+    """Hold it on the studies' slots, or without a study on those of the files that have all."""
+    files = [name for name in names if _is_file(reports[name])]
+    studies = [name for name in names if name not in files]
+    return Venue(studies or [name for name in files if reports[name].details["coverage"] == 1])
+
+
+def _night_task(project: Project, name: str, report: Stamp) -> NightAlarmTask:
+    """With the horizons of its report, one of which sounds the paper's alarm."""
+    task = task_of(project, project.study(name))
+    assert isinstance(task, NightAlarmTask)
+    horizons = {"horizons_min": report.settings[name]["horizons_min"]}
+    return replace(task, settings=task.settings.model_copy(update=horizons))
+
+
+def _decisions(
+    frames: dict[str, pd.DataFrame], night_tasks: dict[str, NightAlarmTask]
+) -> dict[str, pd.DataFrame]:
+    """Pick each report's own alarm from one patient's rows, and a night study's paper's too."""
     entrants = {}
     for name, rows in frames.items():
         rows = rows[rows["model"] == name]
         if (is_main := rows["trained_on"] == "all").any():
             rows = rows[is_main]
         entrants[name] = rows[_DECISION]
-    for rule in TREND_RULES if frames else ():
-        ruled = pd.concat(rows.loc[rows["model"] == rule, _DECISION] for rows in frames.values())
-        entrants[rule] = ruled.drop_duplicates(["time", "event"])
+        if task := night_tasks.get(name):
+            entrants[name] = task.sounding(rows)[_DECISION]
+            entrants[task.paper_alarm] = task.sounding(rows.assign(threshold=np.nan))[_DECISION]
     return entrants
 
 
-def _contests(
+def _rules(frames: dict[str, pd.DataFrame], venue: Venue) -> dict[str, pd.DataFrame]:
+    """Take the rules' decisions from the hosts alone: a guest's may be tuned otherwise."""
+    if not (hosts := [frames[name] for name in venue.hosts if name in frames]):
+        return {}
+    rules = {}
+    for rule in TREND_RULES:
+        ruled = pd.concat(rows.loc[rows["model"] == rule, _DECISION] for rows in hosts)
+        rules[rule] = ruled.drop_duplicates(["time", "event"])
+    return rules
+
+
+def _judge_alarms(
+    contests: list[AlarmContest],
+    stored: dict[str, Predictions],
+    night_tasks: dict[str, NightAlarmTask],
+    cohort: Cohort,
+) -> None:
+    for patient_id, patient in cohort.one_by_one() if contests else ():
+        frames = {name: rows for name in stored if len(rows := stored[name].of(patient_id))}
+        decisions = _decisions(frames, night_tasks)
+        for contest in contests:
+            contest.add(patient, decisions | _rules(frames, contest.venue))
+
+
+def _all_day_contests(
     project: Project, reports: dict[str, Stamp], cohort: Cohort
-) -> Iterator[overview.Contest]:
-    rules, seed = project.settings.scoring, project.settings.seed
+) -> Iterator[Contest]:
+    stored, rules = _stored(project, reports, "alarm"), project.settings.scoring
+    groups, seed, venue = cohort.groups(), project.settings.seed, _main_venue(reports, stored)
+    main = [AlarmContest(event, noun, venue, rules) for event, noun in NOUNS.items() if stored]
+    _judge_alarms(main, stored, {}, cohort)
+    apart = []
+    for contest in main:
+        if result := contest.result(groups, seed):
+            yield result
+        apart += [
+            AlarmContest(contest.event, contest.noun, Venue([name], name), rules)
+            for name in stored
+            if _is_file(reports[name]) and not (result and name in result.entrants)
+        ]
+    _judge_alarms(apart, stored, {}, cohort)
+    yield from filter(None, (contest.result(groups, seed) for contest in apart))
 
-    def predictions(*kinds: str) -> dict[str, Predictions]:
-        names = (name for name, stamp in reports.items() if stamp.details["task"] in kinds)
-        return {name: Predictions([project.home.report(name) / FILE]) for name in names}
 
-    all_day, nights = predictions("alarm"), predictions("night_alarm")
-    for stored, nouns in ((all_day, NOUNS), (nights and all_day | nights, {"hypo": "night lows"})):
-        contests = {event: overview.AlarmContest(event, rules) for event in nouns}
-        for name, patient in cohort.one_by_one() if stored else ():
-            decisions = _decisions(stored, name)
-            for contest in contests.values():
-                contest.add(patient, decisions)
-        yield from (c.result(nouns[event], seed) for event, c in contests.items() if c.entrants)
-    if len(forecasts := predictions("forecast")) > 1:
-        yield from _forecast_contests(project, forecasts, cohort)
+def _night_contests(
+    project: Project, reports: dict[str, Stamp], cohort: Cohort
+) -> Iterator[Contest]:
+    if not (nights := _stored(project, reports, "night_alarm")):
+        return
+    stored = _stored(project, reports, "alarm") | nights
+    tasks = {name: _night_task(project, name, reports[name]) for name in nights}
+    note = " ".join(
+        f"The alarm {name} is our own logistic regression, not the paper's model, which is "
+        f"{task.paper_alarm}."
+        for name, task in tasks.items()
+    )
+    venue = _main_venue(reports, stored)
+    contest = AlarmContest("hypo", "night lows", venue, project.settings.scoring)
+    _judge_alarms([contest], stored, tasks, cohort)
+    if result := contest.result(cohort.groups(), project.settings.seed, note):
+        yield result
+
+
+def _forecasts_ahead(
+    forecasts: dict[str, pd.DataFrame], minutes: int, venue: Venue
+) -> dict[str, pd.DataFrame]:
+    """Pick each model's rows at one horizon, and the hosts' persistence; none without a host."""
+    ahead = {name: rows[rows["horizon_min"] == minutes] for name, rows in forecasts.items()}
+    series = {name: rows[rows["model"] == name] for name, rows in ahead.items() if len(rows)}
+    if not (hosts := [ahead[name] for name in venue.hosts if name in series]):
+        return {}
+    persistence = pd.concat(rows[rows["model"] == "persistence"] for rows in hosts)
+    return series | {"persistence": persistence.drop_duplicates(["patient_id", "time"])}
 
 
 def _forecast_contests(
-    project: Project, stored: dict[str, Predictions], cohort: Cohort
-) -> Iterator[overview.Contest]:
-    settings, unit = project.settings, GlucoseUnit(project.settings.reports.glucose_unit)
+    project: Project, reports: dict[str, Stamp], cohort: Cohort
+) -> Iterator[Contest]:
+    if len(stored := _stored(project, reports, "forecast")) < 2:
+        return
     windows_of = cohort.table("patients").set_index("patient_id")["windows"].to_dict()
-    sample = sample_patients(windows_of, _MOST_FORECAST_WINDOWS, settings.seed)
+    sample = sample_patients(windows_of, _MOST_FORECAST_WINDOWS, project.settings.seed)
     forecasts = {name: predictions.frame_of(sample) for name, predictions in stored.items()}
-    series = {name: rows[rows["model"] == name] for name, rows in forecasts.items()}
-    series["persistence"] = pd.concat(
-        rows[rows["model"] == "persistence"] for rows in forecasts.values()
-    ).drop_duplicates(["patient_id", "time", "horizon_min"])
+    files = [name for name in stored if _is_file(reports[name])]
+    levels = {
+        name: reports[name].settings[name]["interval_level"] for name in stored if name not in files
+    }
+    venues = [_main_venue(reports, stored), *(Venue([name], name) for name in files)]
     of_sample = f" That is on a sample of {len(sample):,} of {len(windows_of):,} patients."
-    judging = cohort.only(sample), settings.scoring, settings.seed
-    for minutes in sorted(series["persistence"]["horizon_min"].unique()):
-        ahead = {name: rows[rows["horizon_min"] == minutes] for name, rows in series.items()}
-        sentence, tables = overview.forecast_contest(
-            minutes, {k: v for k, v in ahead.items() if len(v)}, unit, *judging
-        )
-        yield sentence + of_sample * (len(sample) < len(windows_of)), tables
+    for minutes in sorted(
+        {at for rows in forecasts.values() for at in rows["horizon_min"].unique()}
+    ):
+        in_main: list[str] = []
+        for venue in venues:
+            if venue.apart in in_main or not (ahead := _forecasts_ahead(forecasts, minutes, venue)):
+                continue
+            contest = forecast_contest(
+                minutes, ahead, levels, venue, cohort.only(sample), project.settings
+            )
+            if venue.apart is None:
+                in_main = contest.entrants
+            if len(sample) < len(windows_of):
+                contest = replace(contest, sentence=contest.sentence + of_sample)
+            yield contest
+
+
+def _own_verdicts(reports: dict[str, Stamp]) -> Iterator[str]:
+    """Quote the reports that have no other of their kind to meet. A file displaces no study's."""
+    for name, stamp in reports.items():
+        kind = stamp.details["task"]
+        peers = [
+            other
+            for other in reports.values()
+            if other.details["task"] == kind and (_is_file(stamp) or not _is_file(other))
+        ]
+        if "alarm" not in kind and len(peers) == 1:
+            yield f"{name}: {' '.join(stamp.details['verdict'])}"
 
 
 def _notices(reports: dict[str, Stamp], outdated: list[str]) -> Iterator[str]:
@@ -112,8 +225,9 @@ def _notices(reports: dict[str, Stamp], outdated: list[str]) -> Iterator[str]:
             )
         if details["caveat"]:
             yield f"{name} {details['caveat']}."
-        if details.get("coverage", 1) < _LEAST_COVERAGE:
-            yield f"{name} covers too few of the slots to be in a table."
+        if filled := details.get("filled_rows"):
+            yield f"{name} lacks {plural(filled, 'row')} of those slots, filled as its report says."
+        yield from (f"{name}: {warning}" for warning in details.get("warnings", ()))
 
 
 def overview_step(project: Project) -> Step:
@@ -124,17 +238,15 @@ def overview_step(project: Project) -> Step:
     outdated = [name for name in _study_reports(project) if name not in reports]
 
     def build(draft: Path) -> dict[str, Any]:
-        full = {k: v for k, v in reports.items() if v.details.get("coverage", 1) >= _LEAST_COVERAGE}
         with open_cohort(project, included_patients(warehouse)) as cohort:
-            contests = list(_contests(project, full, cohort))
+            contests = [
+                *_all_day_contests(project, reports, cohort),
+                *_night_contests(project, reports, cohort),
+                *_forecast_contests(project, reports, cohort),
+            ]
             notices = [*simulation_notices(cohort), *_notices(reports, outdated)]
-        kinds = [stamp.details["task"] for stamp in full.values()]
-        verdict = [sentence for sentence, _ in contests] + [
-            f"{name}: {stamp.details['verdict'][0]}"
-            for name, stamp in full.items()
-            if "alarm" not in (kind := stamp.details["task"]) and kinds.count(kind) == 1
-        ]
-        tables = [table for _, tables in contests for table in tables]
+        verdict = [*(contest.sentence for contest in contests), *_own_verdicts(reports)]
+        tables = [table for contest in contests for table in contest.tables]
         links: list[Block] = [
             Link(f"../{name}/index.html", name, stamp.details["question"])
             for name, stamp in reports.items()
@@ -144,7 +256,7 @@ def overview_step(project: Project) -> Step:
             question="Which model does best on the same data?",
             verdict=verdict,
             sections={
-                "Verdict": [*tables, overview.how_to_read(settings.scoring)] if tables else [],
+                "Verdict": [*tables, how_to_read(settings.scoring)] if tables else [],
                 "The reports": links,
             },
         )
@@ -158,7 +270,7 @@ def overview_step(project: Project) -> Step:
         kind="overview",
         label="overview",
         folder=project.home.report(OVERVIEW),
-        revision=2,
+        revision=3,
         settings={"scoring": settings.scoring.model_dump(), "seed": settings.seed}
         | settings.reports.for_stamp(),
         inputs=[{name: stamp.version for name, stamp in reports.items()}, outdated],

@@ -65,9 +65,11 @@ def test_the_opening_names_our_alarm_and_gives_the_papers(finished_nights, study
 
 def test_the_overview_judges_the_same_alarm(finished_nights):
     metrics = results(finished_nights, STUDIES[0])[1].query("metric == 'false_alarms_per_day'")
-    rate = metrics.set_index("model").loc[STUDIES[0], "value"]
     page = (finished_nights.home / "reports/overview/index.html").read_text()
-    assert f"{rate:.2f} (" in re.search(r">night_features</t[dh]>.*?</tr>", page, re.DOTALL)[0]
+    for model in ("night_features", "night_features:paper_threshold"):
+        rate = metrics.set_index("model").loc[model, "value"]
+        assert f"{rate:.2f} (" in re.search(f">{model}</t[dh]>.*?</tr>", page, re.DOTALL)[0]
+    assert page.count("night_features is our own logistic regression, not the paper") == 2
 
 
 def test_night_attention_outputs(finished_nights):

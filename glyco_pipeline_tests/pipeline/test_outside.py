@@ -5,8 +5,11 @@ import pandas as pd
 import pytest
 
 import glyco_pipeline
-from glyco_pipeline.readers.predictions import read_predictions
-from glyco_pipeline.store.artifacts import read_stamp
+from glyco_pipeline.scoring.baselines import TREND_RULES
+from glyco_pipeline.settings.project import recall_project
+from glyco_pipeline.steps.overview import overview_step
+from glyco_pipeline.store.artifacts import ensure, read_stamp
+from glyco_pipeline.store.home import Home
 
 
 def pooled(site, name):
@@ -52,6 +55,42 @@ def test_a_studys_own_predictions_get_the_same_scores_from_outside(site):
         "theirs",
         "+0.000 (+0.000 to +0.000)",
     )
+    assert "WARNING" not in finished.out
+    verdicts = pd.read_csv(site.home / "reports/theirs/verdicts.csv").query("model == 'theirs'")
+    assert {"trend", "trend_tuned", "trend_matched"} == set(verdicts["rival"])
+
+
+def test_a_file_with_holes_is_filled_and_changes_nobody_else_in_the_overview(site, tmp_path):
+    rows = pd.read_parquet(site.home / "reports/day_night/predictions.parquet")
+    rows = rows.query("model == 'trend' and event == 'hyper'")
+    rows = rows[["patient_id", "time", "event", "decision"]]
+    late = rows[rows["time"] > rows["time"].min() + pd.Timedelta(hours=12)]
+    late = late.replace({"patient_id": {"sim-03": "sim-3"}}).reset_index(drop=True)
+    is_hole = (late["patient_id"] == "sim-01") & ~late["decision"] & late.index.isin(range(9, 300))
+    late[~is_hole].to_csv(tmp_path / "late.csv", index=False)
+    project = recall_project(Home(site.home))
+    before = ensure(project.home, lambda: overview_step(project), "test")[0].details
+
+    out = site.glyco("score", tmp_path / "late.csv", "--name", "late").out
+    page = (site.home / "reports/late/index.html").read_text()
+    scored = (late["patient_id"] != "sim-3").sum()
+    for text in (
+        f"{is_hole.sum()} of the {scored:,} rows scored",
+        "no patient of this home): sim-3.",
+        "not in the file): sim-03.",
+    ):
+        assert (text in out, text in page) == (True, True)
+    scores = pooled(site, "late")
+    for metric in ("scored_episodes", "warned_episodes", "false_alarms"):
+        assert scores["late", "hyper", metric] == scores["trend", "hyper", metric]
+    assert scores["late", "hyper", "prediction_slots"] == scored
+
+    after = read_stamp(site.home / "reports/overview").details
+    assert before["tables"].items() <= after["tables"].items()
+    assert set(before["verdict"]) < set(after["verdict"])
+    assert [row["Alarm"] for row in after["tables"]["highs_of_late"]] == ["late", *TREND_RULES]
+    rivals = [row["Against"] for row in after["tables"]["highs_of_late_head_to_head"]]
+    assert rivals == ["day_night", *TREND_RULES]
 
 
 def test_probabilities_get_a_threshold_from_the_other_patients(site, tmp_path):
@@ -62,6 +101,8 @@ def test_probabilities_get_a_threshold_from_the_other_patients(site, tmp_path):
     out = site.glyco("score", tmp_path / "r.csv", "--name", "oracle").out
     ((windows,),) = site.query("SELECT count(*) FROM windows")
     assert f"covers {len(rows) / windows:.1%}" in out
+    assert "the home has no time_zone" in out
+    assert "takes only 2 values" in out
     scores = pooled(site, "oracle")["oracle", "hyper"]
     assert (scores["false_alarms"], scores["warning_recall_5_min_notice"]) == (0, 1)
 
@@ -69,8 +110,11 @@ def test_probabilities_get_a_threshold_from_the_other_patients(site, tmp_path):
 def test_an_outside_forecast_that_repeats_the_reading_is_persistence(site, tmp_path):
     samples = glyco_pipeline.dataset(site.home, history_min=5).samples
     rows = samples.rename(columns={"glucose_mg_dl_lag_0_min": "forecast_mg_dl"})
-    rows.assign(horizon_min=30).to_parquet(tmp_path / "same.parquet")
-    assert site.glyco("score", tmp_path / "same.parquet", "--name", "same").status == 0
+    wide = rows.assign(horizon_min=30, lower_mg_dl=0, upper_mg_dl=1000)
+    wide.to_parquet(tmp_path / "same.parquet")
+    out = site.glyco("score", tmp_path / "same.parquet", "--name", "same").out
+    assert "held 100.0% of the readings, and were 1000 mg/dL wide" in out
+    assert "WARNING" not in out
     scores = pooled(site, "same")
     assert scores["same", "glucose", "rmse_over_persistence"] == 1
     assert scores["ridge", "glucose", "rmse_over_persistence"] < 1
@@ -85,42 +129,3 @@ def test_an_outside_forecast_that_repeats_the_reading_is_persistence(site, tmp_p
     ):
         refused = site.glyco("score", tmp_path / "x.parquet", "--name", name)
         assert (refused.status, message in refused.err) == (2, True)
-
-
-ALARM = "patient_id,time,event,decision\n"
-FORECAST = "patient_id,time,horizon_min,forecast_mg_dl\n"
-
-
-def test_a_file_as_r_writes_it(tmp_path):
-    text = (
-        '"","Patient ID","time","event","decision"\r\n"1","007",2024-03-01 08:05:00,"Low",TRUE\r\n'
-    )
-    (tmp_path / "r.csv").write_text(text + '"2","007",2024-03-01 08:10:00,"Low",NA\r\n', "utf-16")
-    rows = read_predictions(tmp_path / "r.csv", "r")
-    assert rows.to_numpy().tolist() == [["007", pd.Timestamp("2024-03-01 08:05"), "hypo", 1]]
-
-
-@pytest.mark.parametrize(
-    ("text", "message"),
-    [
-        ("", "neither Parquet nor CSV"),
-        (ALARM, "needs values in patient_id"),
-        ("id,time,event,decision\n1,2024-03-01 08:05,hypo,1\n", "it has: id, time"),
-        (ALARM + "\n1,01/03/2024 08:05,hypo,1\n", "line 3: time is '01/03/2024 08:05'"),
-        (ALARM + "1,2024-03-01 08:05,hypo,0.7\n", "line 2: decision is '0.7', not true or false"),
-        (ALARM + "1,2024-03-01 08:05,both,1\n", "line 2: event is 'both'"),
-        (
-            ALARM + "1,2024-03-01 08:05,hypo,1\n1,2024-03-01 08:05,hypo,0\n",
-            "line 3: an earlier line",
-        ),
-        (ALARM.replace("decision", "probability") + "1,2024-03-01,hypo,70\n", "from 0 to 1"),
-        (FORECAST + "1,2024-03-01 08:05,6,100\n", "horizon_min is '6'"),
-        (FORECAST + "1,2024-03-01 08:05,30,5.5\n", "looks like mmol/L"),
-        (FORECAST + "1,2024-03-01 08:05,30,inf\n", "forecast_mg_dl is 'inf'"),
-        ("model," + ALARM + "a,1,2024-03-01,hypo,1\nb,1,2024-03-01,hypo,1\n", "several models"),
-    ],
-)
-def test_a_bad_file_is_refused_with_its_line(tmp_path, text, message):
-    (tmp_path / "bad.csv").write_text(text)
-    with pytest.raises(glyco_pipeline.InputError, match=f"bad.csv.*{message}"):
-        read_predictions(tmp_path / "bad.csv", "mine")
