@@ -5,7 +5,6 @@ from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
-import numpy as np
 import pandas as pd
 
 from glyco_pipeline.prepare.splits import sample_patients
@@ -91,7 +90,7 @@ def _decisions(
         entrants[name] = rows[_DECISION]
         if task := night_tasks.get(name):
             entrants[name] = task.sounding(rows)[_DECISION]
-            entrants[task.paper_alarm] = task.sounding(rows.assign(threshold=np.nan))[_DECISION]
+            entrants[task.paper_alarm] = task.sounding(task.paper_rows(rows))[_DECISION]
     return entrants
 
 
