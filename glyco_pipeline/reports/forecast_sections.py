@@ -154,9 +154,14 @@ def per_patient(evidence: Evidence, pairs: pd.DataFrame) -> list[Block]:
             for (at, name), of in series.items()
             if name == evidence.study
         }
+        | {
+            f"Width, {at} min": of.text("interval_width_mg_dl", evidence.unit.style(), patient)
+            for (at, name), of in series.items()
+            if name == evidence.study
+        }
         for patient in [*sorted(pairs["patient_id"].unique()), POOLED_ID]
     ]
-    caption = f"RMSE in {evidence.unit}, and the intervals' coverage. The last row is pooled."
+    caption = f"RMSE and the intervals' mean width are in {evidence.unit}. The last row is pooled."
     return [Table(caption, rows)]
 
 

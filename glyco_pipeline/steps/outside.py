@@ -13,8 +13,6 @@ import pandas as pd
 from glyco_pipeline.errors import InputError
 from glyco_pipeline.prepare.splits import Fold
 from glyco_pipeline.readers.predictions import kind_of, read_predictions
-from glyco_pipeline.reports.blocks import Evidence
-from glyco_pipeline.reports.page import write_page
 from glyco_pipeline.settings.project import Project
 from glyco_pipeline.steps import outside_notes
 from glyco_pipeline.steps.dataset import ready_warehouse, standard_folds
@@ -23,13 +21,12 @@ from glyco_pipeline.steps.outside_slots import filled_alarms, filled_forecasts, 
 from glyco_pipeline.steps.outside_thresholds import decided, threshold_notes
 from glyco_pipeline.steps.outside_warnings import warnings_about
 from glyco_pipeline.steps.overview import comparable_reports, overview_step
-from glyco_pipeline.steps.results import REPORT_REVISION, gather_evidence
+from glyco_pipeline.steps.results import REPORT_REVISION, gather_evidence, write_report
 from glyco_pipeline.steps.study_data import training_sample
 from glyco_pipeline.steps.warehouse import open_cohort
 from glyco_pipeline.store.artifacts import Stamp, Step, code_version, ensure
 from glyco_pipeline.store.atomic import sha256
 from glyco_pipeline.store.predictions import Piece, pieces_of, write_predictions
-from glyco_pipeline.store.tables import write_csv
 from glyco_pipeline.store.warehouse import Cohort, batches
 from glyco_pipeline.tasks.alarm import AlarmTask
 from glyco_pipeline.tasks.base import Chapter, Task
@@ -84,13 +81,6 @@ def _with_baselines(
         own = rows[rows["patient_id"].isin(some)]
         rules = task.baselines(own, cohort.only(some), training if training.patients else None)
         yield from pieces_of(pd.concat([own, rules]))
-
-
-def _write_report(draft: Path, task: Task, evidence: Evidence, chapter: Chapter) -> dict[str, Any]:
-    """Write a study's outputs, with the evidence's own notices at the top of the page."""
-    for table in ("metrics", "verdicts"):
-        write_csv(draft / f"{table}.csv", evidence.tables[table])
-    return write_page(draft, task.page(evidence, chapter), evidence) | {"task": task.kind}
 
 
 def _outside_step(project: Project, path: Path, name: str) -> Step:
@@ -149,7 +139,7 @@ def _outside_step(project: Project, path: Path, name: str) -> Step:
             chapter = Chapter(
                 f"{name}: an outside {task.kind}", outside_notes.method(rows, left_out)
             )
-            highlights = _write_report(draft, task, evidence, chapter)
+            highlights = write_report(draft, task, evidence, chapter)
         return {
             "study": name,
             "folds": len(folds),

@@ -136,16 +136,11 @@ def gather_evidence(
     )
 
 
-def write_report(
-    draft: Path, task: Task, evidence: Evidence, chapter: Chapter, caveat: str | None
-) -> dict[str, Any]:
+def write_report(draft: Path, task: Task, evidence: Evidence, chapter: Chapter) -> dict[str, Any]:
     """The page, metrics.csv and verdicts.csv. Returns what the UI and the overview show of it."""
-    page = task.page(evidence, chapter)
-    evidence = replace(evidence, notices=[f"This model {caveat}."] if caveat else [])
-    write_csv(draft / "metrics.csv", evidence.tables["metrics"])
-    write_csv(draft / "verdicts.csv", evidence.tables["verdicts"])
-    described = {"task": task.kind, "caveat": caveat}
-    return write_page(draft, page, evidence) | described
+    for table in ("metrics", "verdicts"):
+        write_csv(draft / f"{table}.csv", evidence.tables[table])
+    return write_page(draft, task.page(evidence, chapter), evidence) | {"task": task.kind}
 
 
 def report_step(project: Project, study: Study) -> Step:
@@ -156,6 +151,7 @@ def report_step(project: Project, study: Study) -> Step:
 
     def build(draft: Path) -> dict[str, Any]:
         finished, task, known = _finished_folds(project, study), task_of(project, study), Versions()
+        caveat = caveat_of(task.settings)
         with (
             open_cohort(project, list(warehouse.sources)) as cohort,
             ThreadPoolExecutor(1) as beside,
@@ -173,11 +169,11 @@ def report_step(project: Project, study: Study) -> Step:
                 },
                 total_folds=finished.total,
                 lacking_streams=left_out(project, study, warehouse.require()),
+                notices=[f"This model {caveat}."] if caveat else [],
             )
-            chapter, caveat = study.chapter(task, evidence), caveat_of(task.settings)
-            highlights = write_report(draft, task, evidence, chapter, caveat)
+            highlights = write_report(draft, task, evidence, study.chapter(task, evidence))
             copying.result()
-        return {**scored.details, **highlights, "revisions": study.revisions}
+        return {**scored.details, **highlights, "caveat": caveat, "revisions": study.revisions}
 
     return Step(
         kind="report",
