@@ -31,6 +31,7 @@ from glyco_pipeline.steps import folds as fold_steps
 from glyco_pipeline.steps import production, promotion, results, study_data
 from glyco_pipeline.steps.clinical import clinical_step
 from glyco_pipeline.steps.cohort import cohort_step
+from glyco_pipeline.steps.feature_check import feature_check_step, has_features
 from glyco_pipeline.steps.front_page import write_front_page
 from glyco_pipeline.steps.manifest import manifest_step, read_manifest, set_aside_files
 from glyco_pipeline.steps.overview import comparable_reports, overview_step
@@ -254,6 +255,9 @@ class Driver:
         folds = fold_steps.current_folds(project, study)
         chosen = {fold.name: fold for fold in map(partial(fold_steps.find_fold, folds), only_folds)}
         self._train_folds(study, list(chosen.values()) or folds)
+        if has_features(study) and (checked := feature_check_step(project, study).current()):
+            for warning in checked.details["leak_check"]["warnings"]:
+                log.warning("%s: %s", name, warning)
 
         after, is_done = self._position(name, "predictions"), False
         with suppress(OutOfDate):
@@ -288,6 +292,11 @@ class Driver:
             self.outcome.overview = folder / "index.html"
 
 
+def _joined_failure(failures: Mapping[str, GlycoError]) -> GlycoError:
+    kind = InputError if all(isinstance(e, InputError) for e in failures.values()) else ModelError
+    return kind("\n".join(f"{name}: {error}" for name, error in failures.items()))
+
+
 def run_pipeline(
     definitions: Callable[[], dg.Definitions],
     instance: dg.DagsterInstance,
@@ -310,6 +319,8 @@ def run_pipeline(
         except GlycoError as error:
             log.warning("%s is left out: %s", name, error)
             failures[name] = error
+    if failures and set(failures) == set(project.settings.studies):
+        raise _joined_failure(failures)  # before any data is prepared for nothing
     studies = project.studies()
     close_dead_runs(instance, project.home)
     remove_abandoned_drafts(project.home)
@@ -342,10 +353,7 @@ def run_pipeline(
     if failures:
         for report in driver.outcome.reports.values():
             news.info("Report: %s", report)
-        kind = (
-            InputError if all(isinstance(e, InputError) for e in failures.values()) else ModelError
-        )
-        raise kind("\n".join(f"{name}: {error}" for name, error in failures.items()))
+        raise _joined_failure(failures)
     if not driver.outcome.runs:
         news.info("Everything is up to date")
     return driver.outcome

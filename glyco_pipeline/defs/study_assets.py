@@ -18,6 +18,7 @@ from glyco_pipeline.settings.project import Project
 from glyco_pipeline.steps import folds as fold_steps
 from glyco_pipeline.steps import production, results
 from glyco_pipeline.steps import promotion as gate
+from glyco_pipeline.steps.feature_check import feature_check_step, has_features
 from glyco_pipeline.steps.front_page import write_front_page
 from glyco_pipeline.steps.overview import overview_step
 from glyco_pipeline.steps.versions import open_version
@@ -30,6 +31,7 @@ from glyco_pipeline.studies.base import Study
 Context = dg.AssetExecutionContext
 Resource = dg.ResourceParam[Glyco]
 Results = Iterator[dg.MaterializeResult | dg.AssetCheckResult]
+_LEAK_CHECK = "no_future_leak"
 
 
 def _fold(context: Context, project: Project, study: Study) -> Fold:
@@ -49,7 +51,7 @@ def _leak_spec(study: Study, asset: str, partitions: Any = None) -> list[dg.Asse
     with warnings.catch_warnings():
         warnings.filterwarnings("ignore", ".*partitions_def on an AssetCheckSpec")
         spec = dg.AssetCheckSpec(
-            "no_future_leak",
+            _LEAK_CHECK,
             asset=dg.AssetKey([study.name, asset]),
             description="Predictions stay the same when later data is cut away.",
             blocking=True,
@@ -65,6 +67,25 @@ def _leak_results(check: dict[str, Any]) -> Iterator[dg.AssetCheckResult]:
     yield dg.AssetCheckResult(passed=check["passed"], severity=severity, description=check["note"])
     if check["refusal"]:
         raise ModelError(check["refusal"])
+
+
+def _require_sound_features(context: Context, project: Project, study: Study, asset: str) -> None:
+    """Fail the leak check of `asset`, and this step, if the study's feature function is refused."""
+    if not has_features(study):
+        return
+    stamp, _ = metadata.make(context, project, partial(feature_check_step, project, study))
+    if refusal := stamp.details["leak_check"]["refusal"]:
+        # An event rather than a result, as the check may belong to a step that now never runs.
+        failure = dg.AssetCheckEvaluation(
+            dg.AssetKey([study.name, asset]),
+            _LEAK_CHECK,
+            passed=False,
+            description=refusal,
+            blocking=True,
+            partition=context.partition_key if context.has_partition_key else None,
+        )
+        context.log_event(failure)
+        raise ModelError(refusal)
 
 
 def overview_asset(studies: Iterable[str]) -> dg.AssetsDefinition:
@@ -116,6 +137,7 @@ def evaluation_assets(study: Study) -> list[dg.AssetsDefinition]:
     def models(context: Context, glyco: Resource) -> dg.MaterializeResult:
         """A fold's models, with scaler, settings, seed, training patients and learning curve."""
         project = glyco.project()
+        _require_sound_features(context, project, study, "predictions")
         plan = partial(fold_steps.model_step, project, study, _fold(context, project, study))
         stamp, folder = metadata.make(context, project, plan)
         return metadata.result(stamp, folder, {"models": metadata.table(stamp.details["models"])})
@@ -131,6 +153,7 @@ def evaluation_assets(study: Study) -> list[dg.AssetsDefinition]:
     def predictions(context: Context, glyco: Resource) -> Results:
         """The fold's models and the baselines, applied to its held-out patients."""
         project = glyco.project()
+        _require_sound_features(context, project, study, "predictions")
         plan = partial(fold_steps.predictions_step, project, study, _fold(context, project, study))
         stamp, folder = metadata.make(context, project, plan)
         if not stamp.details["leak_check"]["refusal"]:
@@ -176,6 +199,7 @@ def production_assets(study: Study) -> list[dg.AssetsDefinition]:
     def production_model(context: Context, glyco: Resource) -> Results:
         """A model trained on everybody, registered as an immutable version."""
         project = glyco.project()
+        _require_sound_features(context, project, study, "production_model")
         version, stamp = production.register(project, study, context.run.run_id)
         registry = Registry(project.home, study.name)
         folder = registry.folder(version)

@@ -1,23 +1,32 @@
 """Prove that a model's predictions stay the same when later data is cut away.
 
 The cut is made in the recording itself, which is then prepared again, so that a leak anywhere
-between the file and the prediction shows.
+between the file and the prediction shows. A user's features have had a far closer check by then:
+see feature_check.py.
 """
 
+from contextlib import suppress
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
+from glyco_pipeline.errors import ModelError
 from glyco_pipeline.prepare.doses import DOSE_SOURCES
-from glyco_pipeline.prepare.grid import SLOT, nearest_slot
+from glyco_pipeline.prepare.grid import SLOT, snap_to_slots
+from glyco_pipeline.prepare.sleep import DAY
+from glyco_pipeline.prepare.windows import is_beyond
+from glyco_pipeline.settings.sections import EVENTS, Preparation
 from glyco_pipeline.steps.live_cohort import live_cohort
 from glyco_pipeline.store.warehouse import Cohort
 from glyco_pipeline.studies.base import caveat_of, predict
 from glyco_pipeline.tasks.base import Model, Tables
+from glyco_pipeline.user_models.leaks import SEED_ADVICE, UNSEEDED, passed, refused
+from glyco_pipeline.user_models.study import UserModel
 
 _SPAN = pd.Timedelta(days=4)  # enough for every study to predict, and quick to prepare
 _MOST_PATIENTS_TRIED = 3
+_FEWEST_CUTS = 3
 _KEYS = ("time", "event", "horizon_min")
 _TOLERANCE = 1e-4
 
@@ -40,14 +49,29 @@ def _outputs(model: Model, patient: str, tables: Tables) -> dict[str, pd.DataFra
     return outputs | {"prediction": rows} if len(rows) else {}
 
 
-def _cuts(predictions: pd.DataFrame, readings: pd.Series) -> list[pd.Timestamp]:
-    """Midway, and around the sharpest turn, which is where a peek would gain the most."""
-    first = predictions.drop_duplicates("time").set_index("time").sort_index()
-    values = first["score" if "score" in first else "forecast_mg_dl"]
-    turn = int(values.diff().abs().fillna(0).to_numpy().argmax())
-    slots = nearest_slot(readings)
-    wanted = values.index[[len(values) // 2, turn, max(turn - 1, 0)]]
-    return sorted({slots[slots >= time].min() for time in wanted if (slots >= time).any()})
+def _cuts(
+    predictions: pd.DataFrame, glucose: pd.DataFrame, limits: Preparation
+) -> list[pd.Timestamp]:
+    """Where a peek would gain the most: before a low and a high, and at each sharpest turn."""
+    readings = snap_to_slots(glucose)
+    # A feature function may treat a frame of under a day in some way of its own.
+    is_late = predictions["time"] >= readings.index[0] + DAY
+    predictions = predictions[is_late] if is_late.any() else predictions
+    times = pd.DatetimeIndex(predictions["time"].unique()).sort_values()
+    wanted = set()
+    for event in EVENTS:
+        beyond = is_beyond(readings.to_numpy(), event, limits)
+        wanted |= set(readings.index[:-1][beyond[1:] & ~beyond[:-1]].intersection(times)[-1:])
+    is_alarm = "score" in predictions
+    for _, rows in predictions.groupby("event") if is_alarm else [(None, predictions)]:
+        first = rows.drop_duplicates("time").set_index("time").sort_index()
+        values = first["score" if is_alarm else "forecast_mg_dl"]
+        # Beyond the limit a score is 1, which is no turn of the model's own.
+        wanted.add(values.where(values != 1).diff().abs().fillna(0).idxmax())
+    if len(wanted) < _FEWEST_CUTS:
+        wanted.add(times[len(times) // 2])
+    places = readings.index.searchsorted(sorted(wanted))
+    return list(readings.index[places[places < len(readings)]].unique())
 
 
 def _first_change(whole: pd.DataFrame, cut: pd.DataFrame, until: pd.Timestamp) -> str | None:
@@ -63,24 +87,60 @@ def _first_change(whole: pd.DataFrame, cut: pd.DataFrame, until: pd.Timestamp) -
     return None
 
 
+def _last_days(tables: Tables, span: pd.Timedelta) -> Tables:
+    """Without the first day's sleep: it decides where the grid starts, which no cut may move."""
+    glucose, sleep = tables["glucose"], tables["sleep"]
+    glucose = glucose[glucose["time"].max() - glucose["time"] < span]
+    begins = sleep[["start_time", "end_time"]].min(axis=1)
+    return tables | {"glucose": glucose, "sleep": sleep[begins > glucose["time"].min() + DAY]}
+
+
+def _changes(
+    whole: dict[str, pd.DataFrame], other: dict[str, pd.DataFrame], until: pd.Timestamp
+) -> str | None:
+    for kind, rows in other.items():
+        if change := _first_change(whole[kind], rows, until):
+            return f"the {kind} {change}"
+    return None
+
+
+def _check_patient(model: Model, patient: str, tables: Tables) -> dict[str, Any] | None:
+    """None if the model predicts nothing for them."""
+    if not (whole := _outputs(model, patient, tables)):
+        return None
+    leak, compared = None, 0
+    for slot in _cuts(whole["prediction"], tables["glucose"], model.task.preparation):
+        with suppress(ModelError):  # an honest feature function may fail on so little
+            change = _changes(whole, _outputs(model, patient, _until(tables, slot)), slot)
+            compared += 1
+            if change:
+                leak = f"{change} when patient {patient}'s data after {slot} is cut away"
+                break
+    if not leak and isinstance(model, UserModel):
+        with live_cohort({patient: tables}, model.task, {}) as cohort:
+            if change := model.check_rows(cohort):
+                leak = f"the estimator's output {change}"
+    if not leak:
+        return passed(
+            f"nothing changed when patient {patient}'s data was cut at {compared} moments"
+        )
+    if change := _changes(whole, _outputs(model, patient, tables), pd.Timestamp.max):
+        return refused(
+            f"{UNSEEDED}: {change} when it is made twice from the same data of patient {patient}. "
+            f"{SEED_ADVICE}"
+        )
+    check = refused(f"it reads the future: {leak}")
+    return check | {"refusal": None} if caveat_of(model.settings) else check
+
+
 def check_for_leaks(model: Model, cohort: Cohort) -> dict[str, Any]:
     """On the last days of one patient. `refusal` is set unless the leak is a declared one."""
     for patient in sorted(cohort.patients)[:_MOST_PATIENTS_TRIED]:
         tables = {name: cohort.only([patient]).table(name) for name in (*DOSE_SOURCES, "sleep")}
-        times = tables["glucose"]["time"]
-        tables["glucose"] = tables["glucose"][times > times.max() - _SPAN]
-        if not (whole := _outputs(model, patient, tables)):
-            continue
-        cuts = _cuts(whole["prediction"], tables["glucose"]["time"])
-        for slot in cuts:
-            for kind, cut in _outputs(model, patient, _until(tables, slot)).items():
-                if change := _first_change(whole[kind], cut, slot):
-                    note = (
-                        f"it reads the future: the {kind} {change} when patient {patient}'s data "
-                        f"after {slot} is cut away"
-                    )
-                    refusal = None if caveat_of(model.settings) else note
-                    return {"passed": False, "note": note, "refusal": refusal}
-        note = f"nothing changed when patient {patient}'s data was cut at {len(cuts)} moments"
-        return {"passed": True, "note": note, "refusal": None}
-    return {"passed": True, "note": "there was no prediction to compare", "refusal": None}
+        try:
+            check = _check_patient(model, patient, _last_days(tables, _SPAN))
+        except ModelError:  # a feature function that needs more than a few days
+            check = _check_patient(model, patient, _last_days(tables, pd.Timedelta.max))
+        if check:
+            return check
+    return passed("there was no prediction to compare")

@@ -137,7 +137,7 @@ class CrossFitted(Model):
             keras.Model(inputs, mean),
             {"input": input_description, **description},
             rows,
-            np.mean([self.apply_member(member, rows) for member in members], axis=0),
+            self.mean_output(rows),
             slots["time"][at],
             (*recipes, *last_recipes),
         )
@@ -239,10 +239,12 @@ class CrossFitted(Model):
             row | {"members": members, "training_rows": training_rows} for row in self.tune(unseen)
         ]
 
+    def mean_output(self, inputs: np.ndarray) -> np.ndarray:
+        return np.mean([self.apply_member(m, inputs) for m in range(self.settings.members)], axis=0)
+
     def slot_outputs(self, patient: Cohort, slots: pd.DataFrame) -> np.ndarray:
         """The members' mean at each prediction slot."""
-        inputs = self.slot_inputs(patient, slots)[is_prediction_slot(slots)]
-        return np.mean([self.apply_member(m, inputs) for m in range(self.settings.members)], axis=0)
+        return self.mean_output(self.slot_inputs(patient, slots)[is_prediction_slot(slots)])
 
     def predict(self, cohort: Cohort, with_rivals: bool) -> pd.DataFrame:
         located, outputs = [], []

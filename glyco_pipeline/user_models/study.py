@@ -16,9 +16,11 @@ from glyco_pipeline.errors import GlycoError, InputError
 from glyco_pipeline.models.backend import keras
 from glyco_pipeline.models.export import PortableNetwork
 from glyco_pipeline.prepare.channels import channels, lagged
+from glyco_pipeline.prepare.windows import is_prediction_slot
 from glyco_pipeline.reports.alarm_sections import thresholds
-from glyco_pipeline.reports.blocks import Evidence, Text
+from glyco_pipeline.reports.blocks import Block, Evidence, Text
 from glyco_pipeline.settings.sections import EVENTS, SLOT_MIN, Count, Horizons, Section
+from glyco_pipeline.store.artifacts import read_stamp
 from glyco_pipeline.store.atomic import read_json
 from glyco_pipeline.store.home import Home
 from glyco_pipeline.store.model_files import Part
@@ -28,11 +30,12 @@ from glyco_pipeline.tasks.alarm import CalibratedAlarmTask
 from glyco_pipeline.tasks.base import Chapter, Task
 from glyco_pipeline.tasks.cross_fitting import CrossFitted, ScoredAlarm, ScoredForecast
 from glyco_pipeline.tasks.forecast import ForecastTask
-from glyco_pipeline.user_models import trust
+from glyco_pipeline.user_models import leaks, trust
 from glyco_pipeline.user_models.learners import LEARNERS, KerasLearner, Learner, learner_for
 from glyco_pipeline.user_models.source import Code, Source, import_source
 
 _CODE = "code"  # the folder in which a model keeps a copy of its source
+FEATURE_CHECK = "feature_check"  # the folder of a study in which its result lies
 log = logging.getLogger(__name__)
 
 
@@ -60,6 +63,17 @@ class DeclaredForecast(Declared):
     interval_level: float = Field(gt=0, lt=1)
 
 
+def features_of(code: Code, frame: pd.DataFrame) -> pd.DataFrame:
+    """The columns that the user's function makes of a frame, which it may change."""
+    assert code.declaration.features
+    times = frame.index
+    with code.running("computing its features"):
+        made = pd.DataFrame(code.declaration.features(frame))
+        if len(made) != len(times):
+            raise GlycoError(f"features gave {len(made):,} rows for {len(times):,} slots")
+        return made.astype(float).set_axis(times).add_prefix("feature ")
+
+
 class UserModel(CrossFitted):
     """One learner for each member, and for each event or horizon."""
 
@@ -78,21 +92,66 @@ class UserModel(CrossFitted):
         source = Source(**self.parts["training"].info["source"])
         return Code(replace(source, folder=None)).running(doing)  # its folder is not trusted
 
-    def _names(self, member: int) -> list[str]:
+    @property
+    def _outputs(self) -> list[str]:
         is_alarm = self.settings.kind == "alarm"
-        outputs = EVENTS if is_alarm else [f"{at}_min" for at in self.settings.horizons_min]
-        return [f"{output}_member_{member}" for output in outputs]
+        return list(EVENTS) if is_alarm else [f"{at}_min" for at in self.settings.horizons_min]
+
+    def _names(self, member: int) -> list[str]:
+        return [f"{output}_member_{member}" for output in self._outputs]
 
     def _channels(self, patient: Cohort, slots: pd.DataFrame) -> pd.DataFrame:
-        doses = patient.table("doses") if self.extra_tables else None
-        columns = channels(slots, doses, self.settings.inputs)
-        if not (self.code and (features := self.code.declaration.features)):
+        columns = self._recorded(patient, slots)
+        if not (self.code and self.code.declaration.features):
             return columns
-        with self._running("computing its features"):
-            made = pd.DataFrame(features(columns.copy()))
-            if len(made) != len(columns):
-                raise GlycoError(f"features gave {len(made):,} rows for {len(columns):,} slots")
-            return columns.join(made.astype(float).set_axis(columns.index).add_prefix("feature "))
+        return columns.join(features_of(self.code, columns.copy()))
+
+    def _recorded(self, patient: Cohort, slots: pd.DataFrame) -> pd.DataFrame:
+        doses = patient.table("doses") if self.extra_tables else None
+        return channels(slots, doses, self.settings.inputs)
+
+    def _declared_code(self) -> Code:
+        assert self.source
+        code = trusted_code(self.home, self.source)
+        if code.digest != self.settings.digest:
+            raise GlycoError(
+                f"{self.source} was edited since the run began; run the pipeline again"
+            )
+        return code
+
+    def check_features(self, cohort: Cohort) -> dict[str, Any]:
+        """Probe its feature function for leaks on all these people. It needs no training."""
+        code = self._declared_code()
+
+        def person(name: str, patient: Cohort) -> leaks.Person:
+            frame = self._recorded(patient, slots := patient.table("slots"))
+            return leaks.Person(name, frame, slots["observed_mg_dl"].set_axis(frame.index))
+
+        return leaks.check_features(
+            partial(features_of, code),
+            lambda: partial(features_of, Code(code.source).load()),
+            (person(name, patient) for name, patient in cohort.one_by_one()),
+            len(cohort.patients),
+            self.task.preparation,
+        )
+
+    def check_rows(self, patient: Cohort) -> str | None:
+        """In words, how its fitted estimators read later rows of those that they are given."""
+        at = is_prediction_slot(slots := patient.table("slots"))
+        columns, steps = self._channels(patient, slots), self.settings.history_min // SLOT_MIN
+        inputs, times = lagged(columns.to_numpy(np.float32), steps)[at], columns.index[at]
+
+        def outputs(rows: pd.DataFrame) -> pd.DataFrame:
+            values = self.mean_output(rows.to_numpy(np.float32).reshape(inputs.shape))
+            return pd.DataFrame(values, times, self._outputs)
+
+        frame = pd.DataFrame(
+            inputs.reshape(len(inputs), -1), times, np.tile(columns.columns, steps)
+        )
+        person = leaks.Person(
+            patient.patients[0], frame, slots["observed_mg_dl"][at].set_axis(times)
+        )
+        return leaks.check_rows(outputs, person, self.task.preparation)
 
     def inputs(self, patient: Cohort) -> pd.DataFrame:
         slots = patient.table("slots")
@@ -109,14 +168,9 @@ class UserModel(CrossFitted):
         return kind(self.settings.kind == "alarm", with_history)
 
     def fit(self, cohort: Cohort) -> list[dict[str, Any]]:
-        assert self.source
-        self.code = trusted_code(self.home, self.source)
-        if self.code.digest != self.settings.digest:
-            raise GlycoError(
-                f"{self.source} was edited since the run began; run the pipeline again"
-            )
+        self.code = self._declared_code()
         summary = super().fit(cohort)
-        self.parts["training"].info["source"] = asdict(self.source)
+        self.parts["training"].info["source"] = asdict(self.code.source)
         return summary
 
     def fit_member(self, member: int, inputs: np.ndarray, targets: np.ndarray) -> None:
@@ -212,7 +266,27 @@ def trust_stored_code(home: Home, folder: Path) -> None:
         trust.grant(home, Source(**info["source"]))
 
 
-def _chapter(task: Task, evidence: Evidence) -> Chapter:
+def _on_leaks(home: Home, task: Task) -> list[Block]:
+    blocks: list[Block] = []
+    if task.settings.has_features and (stamp := read_stamp(home.study(task.name) / FEATURE_CHECK)):
+        check = stamp.details["leak_check"]
+        blocks += [Text(f"{warning}.", is_prominent=True) for warning in check["warnings"]]
+        blocks.append(
+            Text(
+                f"Before any training, {check['note']}, each of which cut away or replaced the "
+                f"future. Everybody is probed, up to {leaks.MOST_PEOPLE} people."
+            )
+        )
+    limits = (
+        "In each fold, one held-out person's predictions stayed the same when their recording was "
+        "cut short and prepared again. Two kinds of leak cannot be caught: a table of the model's "
+        "own that holds the future and is keyed by position, and weights that were trained "
+        "elsewhere on the people who are scored here."
+    )
+    return [*blocks, Text(limits)]
+
+
+def _chapter(home: Home, task: Task, evidence: Evidence) -> Chapter:
     settings = task.settings
     seen = ["glucose", *settings.inputs, *["features of its own"] * settings.has_features]
     method = (
@@ -225,6 +299,7 @@ def _chapter(task: Task, evidence: Evidence) -> Chapter:
     sections = (
         {"Thresholds and probabilities": thresholds(evidence)} if settings.kind == "alarm" else {}
     )
+    sections["The check for leaks"] = _on_leaks(home, task)
     return Chapter(f"{task.name}: your own {settings.kind}", [Text(method)], sections)
 
 
@@ -248,9 +323,9 @@ def user_study(home: Home, name: str, declared: dict[str, Any], source: Source |
         question=question,
         task=task,
         model=type(f"User{base.__name__}", (UserModel, base), traits),
-        chapter=_chapter,
+        chapter=partial(_chapter, home),
         settings=settings,
         fixed=declared,
-        training_revision=1,
-        scoring_revision=2 if declared["kind"] == "forecast" else 1,
+        training_revision=2,
+        scoring_revision=3 if declared["kind"] == "forecast" else 2,
     )
