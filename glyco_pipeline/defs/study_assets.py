@@ -30,7 +30,7 @@ from glyco_pipeline.studies.base import Study
 
 Context = dg.AssetExecutionContext
 Resource = dg.ResourceParam[Glyco]
-Results = Iterator[dg.MaterializeResult | dg.AssetCheckResult]
+Results = Iterator[dg.MaterializeResult | dg.AssetCheckResult | dg.AssetCheckEvaluation]
 _LEAK_CHECK = "no_future_leak"
 
 
@@ -69,14 +69,14 @@ def _leak_results(check: dict[str, Any]) -> Iterator[dg.AssetCheckResult]:
         raise ModelError(check["refusal"])
 
 
-def _require_sound_features(context: Context, project: Project, study: Study, asset: str) -> None:
+def _feature_refusal(context: Context, project: Project, study: Study, asset: str) -> Results:
     """Fail the leak check of `asset`, and this step, if the study's feature function is refused."""
     if not has_features(study):
         return
     stamp, _ = metadata.make(context, project, partial(feature_check_step, project, study))
     if refusal := stamp.details["leak_check"]["refusal"]:
-        # An event rather than a result, as the check may belong to a step that now never runs.
-        failure = dg.AssetCheckEvaluation(
+        # An evaluation rather than a result, as the check may belong to a step that now never runs.
+        yield dg.AssetCheckEvaluation(
             dg.AssetKey([study.name, asset]),
             _LEAK_CHECK,
             passed=False,
@@ -84,7 +84,6 @@ def _require_sound_features(context: Context, project: Project, study: Study, as
             blocking=True,
             partition=context.partition_key if context.has_partition_key else None,
         )
-        context.log_event(failure)
         raise ModelError(refusal)
 
 
@@ -134,13 +133,13 @@ def evaluation_assets(study: Study) -> list[dg.AssetsDefinition]:
         partitions_def=partitions,
         kinds={"tensorflow"},
     )
-    def models(context: Context, glyco: Resource) -> dg.MaterializeResult:
+    def models(context: Context, glyco: Resource) -> Results:
         """A fold's models, with scaler, settings, seed, training patients and learning curve."""
         project = glyco.project()
-        _require_sound_features(context, project, study, "predictions")
+        yield from _feature_refusal(context, project, study, "predictions")
         plan = partial(fold_steps.model_step, project, study, _fold(context, project, study))
         stamp, folder = metadata.make(context, project, plan)
-        return metadata.result(stamp, folder, {"models": metadata.table(stamp.details["models"])})
+        yield metadata.result(stamp, folder, {"models": metadata.table(stamp.details["models"])})
 
     @_asset(
         study,
@@ -153,7 +152,7 @@ def evaluation_assets(study: Study) -> list[dg.AssetsDefinition]:
     def predictions(context: Context, glyco: Resource) -> Results:
         """The fold's models and the baselines, applied to its held-out patients."""
         project = glyco.project()
-        _require_sound_features(context, project, study, "predictions")
+        yield from _feature_refusal(context, project, study, "predictions")
         plan = partial(fold_steps.predictions_step, project, study, _fold(context, project, study))
         stamp, folder = metadata.make(context, project, plan)
         if not stamp.details["leak_check"]["refusal"]:
@@ -199,7 +198,7 @@ def production_assets(study: Study) -> list[dg.AssetsDefinition]:
     def production_model(context: Context, glyco: Resource) -> Results:
         """A model trained on everybody, registered as an immutable version."""
         project = glyco.project()
-        _require_sound_features(context, project, study, "production_model")
+        yield from _feature_refusal(context, project, study, "production_model")
         version, stamp = production.register(project, study, context.run.run_id)
         registry = Registry(project.home, study.name)
         folder = registry.folder(version)

@@ -31,12 +31,8 @@ from glyco_pipeline.store.model_files import Arrays, Part
 from glyco_pipeline.store.text_columns import repeated
 from glyco_pipeline.store.warehouse import Cohort
 from glyco_pipeline.tasks.base import Model
-from glyco_pipeline.tasks.forecast import reading_ahead
 from glyco_pipeline.threads import in_threads
 
-_RANGES_MG_DL = (70, 90, 120, 150, 180, 250)  # of current glucose; each has intervals of its own
-_LEAST_ERRORS_IN_A_RANGE = 200
-_QUANTILES = np.linspace(0, 1, 401)
 # One patient's slots with `cadence_min`, and [slots, outputs] from members that had not seen them.
 Unseen = list[tuple[pd.DataFrame, np.ndarray]]
 log = logging.getLogger(__name__)
@@ -408,73 +404,3 @@ class ScoredAlarm(CrossFitted):
         output = {"units": "0 to 1", "columns": [f"{e}_{kind}" for kind in kinds for e in EVENTS]}
         numbers = {"output": output, "thresholds": thresholds, "calibration": calibration}
         return numbers, ("scored_alarm", "alarm_rules")
-
-
-def _range_of(slots: pd.DataFrame) -> np.ndarray:
-    return np.searchsorted(_RANGES_MG_DL, slots["observed_mg_dl"], side="right")
-
-
-class ScoredForecast(CrossFitted):
-    """A member gives glucose at each horizon. Its errors give intervals and the chance of a low."""
-
-    def _targets(self, slots: pd.DataFrame) -> np.ndarray:
-        return np.column_stack([reading_ahead(slots, at) for at in self.settings.horizons_min])
-
-    def examples(self, patient: Cohort, slots: pd.DataFrame) -> Examples:
-        targets = self._targets(slots)
-        at = np.flatnonzero(is_prediction_slot(slots) & ~np.isnan(targets).all(axis=1))
-        return Examples(
-            at, self.slot_inputs(patient, slots)[at], targets[at], np.zeros(len(at), bool)
-        )
-
-    def tune(self, unseen: Unseen) -> list[dict[str, Any]]:
-        ranges = np.hstack([_range_of(slots) for slots, _ in unseen])
-        by_horizon = np.vstack([self._targets(slots) - outputs for slots, outputs in unseen]).T
-        summaries = []
-        for minutes, errors in zip(self.settings.horizons_min, by_horizon, strict=True):
-            if not (is_known := ~np.isnan(errors)).any():
-                raise InputError(f"no reading lies {minutes} minutes after another")
-            by_range = [errors[is_known & (ranges == at)] for at in range(len(_RANGES_MG_DL) + 1)]
-            quantiles = [
-                np.quantile(
-                    some if len(some) >= _LEAST_ERRORS_IN_A_RANGE else errors[is_known], _QUANTILES
-                )
-                for some in by_range
-            ]
-            summaries.append(
-                {"horizon_min": minutes, "unseen_rmse": float(np.nanmean(errors**2) ** 0.5)}
-            )
-            self.parts[f"{minutes}_min"] = Part(
-                summaries[-1], {"error_quantiles": np.array(quantiles)}
-            )
-        return summaries
-
-    def rows(self, slots: pd.DataFrame, outputs: np.ndarray) -> pd.DataFrame:
-        ranges, tail, frames = _range_of(slots), (1 - self.settings.interval_level) / 2, []
-        for minutes, forecast in zip(self.settings.horizons_min, outputs.T, strict=True):
-            lower, upper, chance = np.zeros((3, len(slots)))
-            for at, errors in enumerate(self.parts[f"{minutes}_min"].arrays["error_quantiles"]):
-                rows = ranges == at
-                lower[rows], upper[rows] = np.interp([tail, 1 - tail], _QUANTILES, errors)
-                # Readings are whole numbers, so "under the limit" begins half a unit below it.
-                room = self.task.preparation.hypo_mg_dl - 0.5 - forecast[rows]
-                chance[rows] = np.interp(room, errors, _QUANTILES)
-            frames.append(
-                slots[["patient_id", "time"]].assign(
-                    model=self.task.name,
-                    horizon_min=minutes,
-                    forecast_mg_dl=forecast,
-                    lower_mg_dl=forecast + lower.clip(max=0),
-                    upper_mg_dl=forecast + upper.clip(min=0),
-                    probability_hypo=chance,
-                )
-            )
-        return pd.concat(frames, ignore_index=True)
-
-    def decoding(self) -> tuple[dict[str, Any], tuple[str, ...]]:
-        horizons = self.settings.horizons_min
-        errors = [self.parts[f"{at}_min"].arrays["error_quantiles"].tolist() for at in horizons]
-        return {
-            "output": {"units": "mg/dL", "horizons_min": horizons},
-            "calibration": {"ranges_from_mg_dl": _RANGES_MG_DL, "error_quantiles": errors},
-        }, ("scored_forecast",)

@@ -11,15 +11,22 @@ from typing import Any
 
 from pydantic import ValidationError
 
-from glyco_pipeline.errors import GlycoError, InputError
+from glyco_pipeline.errors import GlycoError, InputError, ModelError
 from glyco_pipeline.store.atomic import read_json, write_json
 from glyco_pipeline.store.home import Home
 from glyco_pipeline.studies import STUDIES
 from glyco_pipeline.studies.base import Study
 from glyco_pipeline.user_models import trust
 from glyco_pipeline.user_models.learners import learner_for
-from glyco_pipeline.user_models.source import Source, are_unchanged, offered_models, parse_source
-from glyco_pipeline.user_models.study import settings_class, trusted_code, user_study
+from glyco_pipeline.user_models.source import (
+    Code,
+    Source,
+    are_unchanged,
+    offered_models,
+    parse_source,
+)
+from glyco_pipeline.user_models.study import Declared, settings_class, trusted_code, user_study
+from glyco_pipeline.user_models.trial import try_estimator
 
 _NOTE = "model.json"
 _NAME = re.compile(r"[A-Za-z][A-Za-z0-9_]{0,47}")
@@ -29,6 +36,10 @@ _TAKEN = {
     *("profile", "seed", "preparation", "reading", "scoring", "training", "folds", "reports"),
     "reserve_fraction",
 }
+
+
+class UnworkableModel(InputError, ModelError):
+    """A declared model cannot work on any data, which is bad usage."""
 
 
 def check_name(name: str) -> None:
@@ -72,10 +83,8 @@ def add(home: Home, name: str, source: Source) -> None:
     write_json(home.study(name) / _NOTE, notes.get(name, {}) | {"source": asdict(source)})
 
 
-def refresh(home: Home, name: str) -> None:
-    """Import the model, and note what it is now."""
-    source = sources(home)[name]
-    code = trusted_code(home, source)
+def checked(code: Code, tried_digest: str | None = None) -> Declared:
+    """The model's keywords, once they and its estimator have been found to work."""
     declaration = code.declaration
     keywords = {field.name: getattr(declaration, field.name) for field in fields(declaration)}
     with code.running("checking it"):
@@ -89,9 +98,22 @@ def refresh(home: Home, name: str) -> None:
         except ValidationError as error:
             problems = (f"{problem['loc'][0]}: {problem['msg']}" for problem in error.errors())
             raise GlycoError("; ".join(problems)) from None
+        if code.digest != tried_digest:
+            try_estimator(code)
+    return declared
+
+
+def refresh(home: Home, name: str) -> None:
+    """Import the model, and note what it is now."""
+    source = sources(home)[name]
+    code = trusted_code(home, source)
+    try:
+        declared = checked(code, notes_of(home)[name].get("tried_digest"))
+    except ModelError as error:
+        raise UnworkableModel(str(error)) from None
     files = {str(path): digest for path, digest in code.files.items()}
     note = {"source": asdict(source), "files": files, "declared": declared.model_dump(mode="json")}
-    write_json(home.study(name) / _NOTE, note)
+    write_json(home.study(name) / _NOTE, note | {"tried_digest": code.digest})
 
 
 def admit(

@@ -3,12 +3,12 @@
 import copy
 import inspect
 import sys
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from contextlib import AbstractContextManager, nullcontext, suppress
 from dataclasses import dataclass, field
 from importlib import import_module
 from pathlib import Path
-from typing import Any, ClassVar
+from typing import Any, ClassVar, Self
 
 import numpy as np
 from scipy.special import expit
@@ -20,6 +20,7 @@ from glyco_pipeline.models.backend import keras
 from glyco_pipeline.models.keras_network import KERAS_LOCK, fit_keras, keras_logits, network_of
 from glyco_pipeline.models.layers import stock_z_scores
 from glyco_pipeline.store.model_files import Arrays
+from glyco_pipeline.user_models import scikit
 from glyco_pipeline.user_models.source import Code
 
 _KERAS_STEP_SIZE, _KERAS_DECAY = 0.005, 0.75
@@ -36,21 +37,37 @@ class Learner:
 
     kind: ClassVar[str]
 
+    @classmethod
+    def for_inputs(cls, model_kind: str, inputs: Sequence[str]) -> Self:
+        """An untrained one for an "alarm" or a "forecast" that sees those `inputs`."""
+        return cls(model_kind == "alarm", 1 + 2 * ("insulin" in inputs) + ("meals" in inputs))
+
     def table(self, inputs: np.ndarray) -> np.ndarray:
         histories = [inputs[:, :, channel] for channel in range(self.lagged)]
         return np.hstack([*histories, inputs[:, -1, self.lagged :]]).astype(float)
 
     def fit(self, code: Code, inputs: np.ndarray, targets: np.ndarray, seeds: list[int]) -> None:
         self.fitted = self.fresh(code.declaration.estimator, seeds)
-        self.fitted.fit(self.table(inputs), targets.astype(int if self.is_alarm else float))
+        with scikit.seeded_numpy(_seed(seeds)):
+            self.fitted.fit(self.table(inputs), targets.astype(int if self.is_alarm else float))
 
     def fresh(self, estimator: Any, seeds: list[int]) -> Any:
         return copy.deepcopy(estimator)
 
+    def method(self) -> str:
+        """The name of the estimator's method that gives its outputs."""
+        names = ("predict_proba", "decision_function", "predict") if self.is_alarm else ("predict",)
+        for name in names:
+            if hasattr(self.fitted, name):
+                return name
+        raise GlycoError(
+            f"{type(self.fitted).__name__} has no {' or '.join(names)}; a transformer needs a "
+            "pipeline that ends in a classifier or regressor"
+        )
+
     def predict(self, inputs: np.ndarray) -> np.ndarray:
         """A score from 0 to 1, or mg/dL."""
-        names = ("predict_proba", "decision_function", "predict") if self.is_alarm else ("predict",)
-        method = next((name for name in names if hasattr(self.fitted, name)), "predict")
+        method = self.method()
         values = np.asarray(getattr(self.fitted, method)(self.table(inputs)), float)
         if method == "predict_proba" and values.shape == (len(inputs), 2):
             values = values[:, 1]
@@ -74,6 +91,10 @@ class Learner:
         raise NotImplementedError
 
 
+def _seed(seeds: list[int]) -> int:
+    return int(np.random.default_rng(seeds).integers(2**31))
+
+
 def _finite(values: np.ndarray, method: str) -> np.ndarray:
     if wrong := int((~np.isfinite(values)).sum()):
         raise GlycoError(f"{method} gave NaN or infinity for {wrong:,} of {len(values):,} rows")
@@ -94,13 +115,16 @@ class ScikitLearner(Learner):
 
     def fresh(self, estimator: Any, seeds: list[int]) -> Any:
         fresh = clone(estimator, safe=False)
+        # By `set_params` first, as other libraries' estimators keep their parameters elsewhere.
         for name, value in getattr(fresh, "get_params", dict)().items():
             if name.rpartition("__")[2] == "random_state" and value is None:
-                fresh.set_params(**{name: int(np.random.default_rng(seeds).integers(2**31))})
+                fresh.set_params(**{name: _seed(seeds)})
+        scikit.seed_unseeded(fresh, _seed(seeds))
         return fresh
 
     def save(self, stem: Path) -> None:
         skops = import_module("skops.io")
+        scikit.make_storable(self.fitted)
         skops.dump(self.fitted, path := stem.with_suffix(".skops"), compression=8)
         if any("<" in name for name in skops.get_untrusted_types(file=path)):
             raise GlycoError("a lambda cannot be stored; define it with def at the top of the file")

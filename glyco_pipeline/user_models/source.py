@@ -96,14 +96,18 @@ class Code:
     digest: str = ""
     _place: str = ""
 
+    def owns(self, module: str) -> bool:
+        """Whether the module of that name is the user's own, rather than a library's."""
+        top = self.source.module.partition(".")[0]
+        return module in self.modules or module.partition(".")[0] == top
+
     def _where(self, error: BaseException) -> str:
         """The innermost line of the user's own, or else the line that declares the model."""
         if isinstance(error, SyntaxError) and error.filename:
             return f"{error.filename}, line {error.lineno}"
-        top = self.source.module.partition(".")[0]
         for frame, line in reversed(list(traceback.walk_tb(error.__traceback__))):
             name, path = frame.f_globals.get("__name__", ""), frame.f_code.co_filename
-            if name in self.modules or name.partition(".")[0] == top or self._is_beside(name, path):
+            if self.owns(name) or self._is_beside(name, path):
                 return f"{path}, line {line}"
         return self._place or str(self.source)
 

@@ -2,6 +2,7 @@
 
 import logging
 import shutil
+from collections.abc import Iterator
 from contextlib import AbstractContextManager
 from dataclasses import asdict, replace
 from functools import partial
@@ -19,6 +20,7 @@ from glyco_pipeline.prepare.channels import channels, lagged
 from glyco_pipeline.prepare.windows import is_prediction_slot
 from glyco_pipeline.reports.alarm_sections import thresholds
 from glyco_pipeline.reports.blocks import Block, Evidence, Text
+from glyco_pipeline.scoring.event_metrics import NOUNS
 from glyco_pipeline.settings.sections import EVENTS, SLOT_MIN, Count, Horizons, Section
 from glyco_pipeline.store.artifacts import read_stamp
 from glyco_pipeline.store.atomic import read_json
@@ -28,8 +30,9 @@ from glyco_pipeline.store.warehouse import Cohort
 from glyco_pipeline.studies.base import Study
 from glyco_pipeline.tasks.alarm import CalibratedAlarmTask
 from glyco_pipeline.tasks.base import Chapter, Task
-from glyco_pipeline.tasks.cross_fitting import CrossFitted, ScoredAlarm, ScoredForecast
+from glyco_pipeline.tasks.cross_fitting import CrossFitted, ScoredAlarm
 from glyco_pipeline.tasks.forecast import ForecastTask
+from glyco_pipeline.tasks.scored_forecast import ScoredForecast
 from glyco_pipeline.user_models import leaks, trust
 from glyco_pipeline.user_models.learners import LEARNERS, KerasLearner, Learner, learner_for
 from glyco_pipeline.user_models.source import Code, Source, import_source
@@ -97,8 +100,10 @@ class UserModel(CrossFitted):
         is_alarm = self.settings.kind == "alarm"
         return list(EVENTS) if is_alarm else [f"{at}_min" for at in self.settings.horizons_min]
 
-    def _names(self, member: int) -> list[str]:
-        return [f"{output}_member_{member}" for output in self._outputs]
+    def _names_by_output(self) -> dict[str, list[str]]:
+        """Of its learners, in the order of the members."""
+        members = range(self.settings.members)
+        return {output: [f"{output}_member_{m}" for m in members] for output in self._outputs}
 
     def _channels(self, patient: Cohort, slots: pd.DataFrame) -> pd.DataFrame:
         columns = self._recorded(patient, slots)
@@ -162,23 +167,29 @@ class UserModel(CrossFitted):
         return lagged(values, self.settings.history_min // SLOT_MIN)
 
     def _learner(self, kind: type[Learner]) -> Learner:
-        with_history = (
-            1 + 2 * ("insulin" in self.settings.inputs) + ("meals" in self.settings.inputs)
-        )
-        return kind(self.settings.kind == "alarm", with_history)
+        return kind.for_inputs(self.settings.kind, self.settings.inputs)
 
     def fit(self, cohort: Cohort) -> list[dict[str, Any]]:
         self.code = self._declared_code()
         summary = super().fit(cohort)
         self.parts["training"].info["source"] = asdict(self.code.source)
+        for output, names in self._names_by_output().items():
+            if 0 < sum(name in self.learners for name in names) < len(names):
+                log.warning(
+                    "  a member had no %s to learn from and is left out of the mean; the others "
+                    "are tuned on people whom they trained on. More people would help",
+                    NOUNS.get(output, f"readings for {output}"),
+                )
         return summary
 
     def fit_member(self, member: int, inputs: np.ndarray, targets: np.ndarray) -> None:
         assert self.code
-        for at, (name, target) in enumerate(zip(self._names(member), targets.T, strict=True)):
+        for at, names in enumerate(self._names_by_output().values()):
+            name, target = names[member], targets[:, at]
             is_known = ~np.isnan(target)
             if len(np.unique(target[is_known])) < (2 if self.settings.kind == "alarm" else 1):
-                continue  # nothing to learn from, so it will give zeros
+                self.parts[name] = Part({"is_mean_of_others": True}, {})  # nothing to learn from
+                continue
             with self._running("training it"):
                 learner = self._learner(learner_for(self.code.declaration.estimator))
                 learner.fit(
@@ -189,19 +200,36 @@ class UserModel(CrossFitted):
                 Part({"learner": learner.kind}, learner.arrays),
             )
 
+    def _learners_of(self, member: int) -> Iterator[dict[str, Learner]]:
+        """For each output, the learners whose mean the member gives. Without any it gives zeros.
+
+        One that had nothing to learn from gives the others' mean. That leaves the prediction as it
+        is, and gives the threshold scores for the only people who had episodes. In versions of
+        earlier releases such a member has no part, and gives zeros.
+        """
+        for names in self._names_by_output().values():
+            own = names[member]
+            is_stood_in_for = own in self.parts and "is_mean_of_others" in self.parts[own].info
+            used = names if is_stood_in_for else [own]
+            yield {name: self.learners[name] for name in used if name in self.learners}
+
     def apply_member(self, member: int, inputs: np.ndarray) -> np.ndarray:
-        learners = map(self.learners.get, self._names(member))
+        columns = []
         with self._running("applying it"):
-            columns = [each.predict(inputs) if each else np.zeros(len(inputs)) for each in learners]
+            for learners in self._learners_of(member):
+                outputs = [learner.predict(inputs) for learner in learners.values()]
+                columns.append(np.mean(outputs, axis=0) if outputs else np.zeros(len(inputs)))
         return np.column_stack(columns)
 
     def _member_in_keras(self, member: int, inputs: Any) -> Any:
-        columns = [
-            learner.in_keras(inputs, name, self.settings.has_features)
-            if isinstance(learner := self.learners.get(name), KerasLearner)
-            else 0 * inputs[:, -1, :1]
-            for name in self._names(member)
-        ]
+        columns = []
+        for learners in self._learners_of(member):
+            outputs = [
+                learner.in_keras(inputs, name, self.settings.has_features)
+                for name, learner in learners.items()
+                if isinstance(learner, KerasLearner)
+            ]
+            columns.append(sum(outputs) / len(outputs) if outputs else 0 * inputs[:, -1, :1])
         return keras.ops.concatenate(columns, axis=1)
 
     def networks(self, person: Cohort) -> list[PortableNetwork]:

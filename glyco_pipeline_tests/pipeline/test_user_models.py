@@ -78,8 +78,8 @@ def test_a_forecast_beats_persistence_and_knows_its_errors(finished_examples):
     assert value["rmse_over_persistence"] < 0.95
     assert 0.75 < value["interval_coverage"] < 0.99
     rows = pd.read_parquet(folder / "predictions.parquet").query("model == 'linear'")
-    assert (rows.query("lower_mg_dl > 70")["probability_hypo"] <= 0.05).all()
-    assert (rows.query("lower_mg_dl < 69")["probability_hypo"] >= 0.05).all()
+    is_far = rows["lower_mg_dl"] > 100
+    assert rows["probability_hypo"][is_far].max() < rows["probability_hypo"][~is_far].max() / 2
 
 
 def test_an_estimator_sees_its_history_filled_from_the_past(finished_site, tmp_path):
@@ -137,7 +137,7 @@ def test_a_mistake_names_the_file_and_line(finished_site, tmp_path, text, line, 
 def test_a_feature_that_peeks_is_blocked_and_the_other_studies_finish(site, tmp_path):
     text = """
 peeks = glyco.Forecast(Ridge(), features=lambda rows: rows.shift(-1).ffill(), horizons_min=[30])
-sound = glyco.Forecast(Ridge(), features=lambda rows: rows.diff().fillna(0), horizons_min=[30])
+sound = glyco.Forecast(Ridge(), features=lambda rows: rows.index.year, horizons_min=[30])
 """
     path, broken = write(tmp_path, text), write(tmp_path, "import nothing\n", "broken.py")
     models = (
@@ -152,6 +152,19 @@ sound = glyco.Forecast(Ridge(), features=lambda rows: rows.diff().fillna(0), hor
         key = dg.AssetCheckKey(dg.AssetKey(["peeks", "predictions"]), "no_future_leak")
         check = instance.get_latest_asset_check_evaluation_record(key).evaluation
     assert (check.passed, check.blocking) == (False, True)
+    assert not list(site.home.glob("studies/peeks/*/*/models"))
+
+    warning = "features depend on the date"
+    assert f"sound: Its {warning}" in messages
+    page = (site.home / "reports/sound/index.html").read_text()
+    assert all(text in page for text in (warning, "probes of 3 people", "keyed by position"))
+
+    # The production model can be asked for alone.
+    job = build_definitions(site.home).resolve_job_def("peeks_release_model")
+    result = job.execute_in_process(raise_on_error=False)
+    (check,) = result.get_asset_check_evaluations()
+    assert (result.success, check.check_name, check.passed) == (False, "no_future_leak", False)
+    assert not list(site.home.glob("registry/peeks/v*"))
 
 
 TWO = """

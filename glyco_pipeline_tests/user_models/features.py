@@ -110,7 +110,7 @@ HONEST = {
     "time since a dose": lambda rows: slots_since(rows["bolus_u"] > 0),
     "the previous day": previous_day,
     "position": lambda rows: np.arange(len(rows)),
-    "the weekday's dummies": lambda rows: pd.get_dummies(rows.index.dayofweek),
+    "the weekday's dummies": lambda rows: pd.get_dummies(rows.index.day_of_week),
     "infinities": lambda rows: slope(rows) / rows["carbs_g"],
     "never known": lambda rows: g(rows) * np.nan,
     "a causal filter": lambda rows: signal.lfilter(*signal.butter(2, 0.2), g(rows)),
