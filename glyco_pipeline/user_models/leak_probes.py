@@ -126,7 +126,8 @@ def plan_probes(
     probes: dict[tuple[int, Future], Probe] = {}
     for aim, future, rows in aimed:
         for row in rows[: max(2, int(share * len(rows)))]:
-            last = int(observed[max(observed.searchsorted(row, "right") - 1, 0)])
+            readings_so_far = int(observed.searchsorted(row, "right"))
+            last = int(observed[max(readings_so_far - 1, 0)])
             if last < len(frame) - 1:
                 probes.setdefault((last, future), Probe(last, future, aim))
     return sorted(probes.values(), key=lambda probe: probe.last)

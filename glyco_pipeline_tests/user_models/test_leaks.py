@@ -42,7 +42,7 @@ def test_a_leak_is_refused(person, name):
 
 @pytest.mark.parametrize("name", HONEST)
 def test_an_honest_feature_passes(person, name, monkeypatch):
-    monkeypatch.setattr(leaks, "_MOST_SECONDS_A_PERSON", 0.1)  # the next test has all the probes
+    monkeypatch.setattr(leaks, "_MOST_SECONDS_A_PERSON", 0.1)  # the slow test has all the probes
     result = check(HONEST[name], person)
     assert (result["passed"], result["refusal"]) == (True, None)
     assert not any("date" in warning or "failed" in warning for warning in result["warnings"])
@@ -110,7 +110,8 @@ m = glyco.Alarm(Ridge(), features=feature)
         ("glucose * drawn", "it is not repeatable"),
     ],
 )
-def test_a_function_with_a_memory(declare, recordings, expression, outcome):
+def test_a_function_with_a_memory(declare, recordings, monkeypatch, expression, outcome):
+    monkeypatch.setattr(leaks, "_MOST_SECONDS_A_PERSON", 0.1)
     study, task = declare(STATEFUL.format(expression))
     with cohort_of({"sim-03": recordings["sim-03"]}) as cohort:
         assert study.model(task).check_features(cohort)["note"].startswith(outcome)
@@ -142,7 +143,7 @@ m = glyco.Forecast(make_pipeline(FunctionTransformer(step), Ridge()), horizons_m
             "it reads the future: the estimator's output '30_min'",
         ),
         ("x + np.random.default_rng().random(x.shape)", "it is not repeatable"),
-        ("np.vstack([x[:1], x[:-1]])", "nothing changed"),
+        pytest.param("np.vstack([x[:1], x[:-1]])", "nothing changed", marks=pytest.mark.slow),
     ],
 )
 def test_an_estimator_that_looks_at_other_rows(declare, recordings, expression, outcome):
@@ -164,6 +165,7 @@ def test_no_cut_moves_the_start_of_the_grid(declare, recordings):
     assert re.fullmatch("nothing changed .* at [1-5] moments", note)
 
 
+@pytest.mark.slow
 def test_a_feature_may_need_more_than_the_last_days(declare, recordings):
     text = """
 def feature(rows):
@@ -174,7 +176,7 @@ m = glyco.Forecast(Ridge(), features=feature)
     assert from_file_to_prediction(declare, recordings, text).startswith("nothing changed")
 
 
-@pytest.mark.parametrize("beyond", ["< 70", "> 180"])
+@pytest.mark.parametrize("beyond", [pytest.param("< 70", marks=pytest.mark.slow), "> 180"])
 def test_the_cuts_aim_at_both_limits(declare, recordings, beyond):
     feature = f"lambda rows: (rows.shift(-1) {beyond}) & ~(rows {beyond})"
     tables = recordings["sim-03"]
