@@ -503,6 +503,6 @@ STUDY = Study(
     model=HazardAlarm,
     chapter=chapter,
     settings=EarlyWarning,
-    training_revision=2,
-    scoring_revision=3,
+    training_revision=3,
+    scoring_revision=4,
 )
