@@ -1,6 +1,7 @@
 """Measure `early_warning` beside the trend rules, and rebuild the model that ships in the package.
 
     python benchmarks/early_warning.py bundle RAW HOME
+    python benchmarks/early_warning.py card HOME
     python benchmarks/early_warning.py folds HOME
     python benchmarks/early_warning.py cohorts HOME
     python benchmarks/early_warning.py unseen TRAINING_HOME HOME [--ablation]
@@ -24,8 +25,9 @@ from glyco_pipeline.prepare.overlap import shared_traces
 from glyco_pipeline.reports.blocks import DISCLAIMER, Scores, number
 from glyco_pipeline.reports.model_card import markdown_table
 from glyco_pipeline.scoring import alarm_curves, alarm_scores
+from glyco_pipeline.scoring.alarm_verdicts import compare_alarms
 from glyco_pipeline.scoring.baselines import TREND_RULES
-from glyco_pipeline.scoring.event_metrics import NOUNS, three_measures
+from glyco_pipeline.scoring.event_metrics import NOUNS, three_counts, three_measures
 from glyco_pipeline.scoring.operating_point import candidate_thresholds
 from glyco_pipeline.scoring.timeline import AT_ALL, FALSE, IN_TIME, timeline_of
 from glyco_pipeline.settings.project import recall_project
@@ -64,8 +66,8 @@ CARD = """# The bundled `early_warning` model
 ## On people it had not seen
 
 Models with the same settings, in {folds} folds by person, with thresholds chosen in training. An
-episode is warned in time with 15 minutes' notice, and at all with 5. Brackets hold 95% intervals
-over people. The design was chosen on these same people, which flatters the figures.
+episode is warned in time with 15 minutes' notice, and at all with 5. Brackets hold 95% jackknife
+intervals over people. The design was chosen on these same people, which flatters the figures.
 
 {counts}
 
@@ -113,8 +115,8 @@ def trained_and_applied(task, training, others):
     return base.predict_with_baselines(model, others, training)
 
 
-def three_counts(task, predictions, cohort, event):
-    """The scores of the rules and of the model, with their differences from the trend rule."""
+def scores_and_verdict(task, predictions, cohort, event):
+    """The scores of the rules and of the model, and the model's verdict against `trend`."""
     slots_of, counts, scores = slots_by_patient(cohort), {}, {}
     rows = predictions.query("event == @event and patient_id in @cohort.patients")
     for model in (*TREND_RULES, NAME):
@@ -123,7 +125,8 @@ def three_counts(task, predictions, cohort, event):
         own = alarm_scores.count_series(outcomes, series, cohort, task.scoring)
         scores[model] = Scores(alarm_scores.event_rows(outcomes, own, counts, task.scoring, 0))
         counts[model] = own
-    return scores
+    ours, trend = (three_counts(counts[model], task.scoring) for model in (NAME, "trend"))
+    return scores, compare_alarms(ours, trend, NOUNS[event], cohort.groups()).verdict
 
 
 def counts_table(task, predictions, groups):
@@ -132,9 +135,9 @@ def counts_table(task, predictions, groups):
     rows = []
     for name, cohort in groups.items():
         for event in EVENTS:
-            scores = three_counts(task, predictions, cohort, event)
+            scores, verdict = scores_and_verdict(task, predictions, cohort, event)
             cells = {m: [s.text(*style) for style in styles.items()] for m, s in scores.items()}
-            cells["minus trend"] = [
+            cells[f"minus trend ({verdict})"] = [
                 scores[NAME].with_interval(f"{metric}_minus_trend", f"+{style}")
                 for metric, style in styles.items()
             ]
@@ -178,6 +181,22 @@ def fold_predictions(project):
     return pd.read_parquet(project.home.root / "reports" / NAME / "predictions.parquet")
 
 
+def card_of(project, cohort):
+    task, people = task_of(project, STUDY), people_by_cohort(project, cohort)
+    return CARD.format(
+        question=STUDY.question,
+        disclaimer=DISCLAIMER,
+        folds=project.settings.folds.count,
+        counts=counts_table(task, fold_predictions(project), by_sensor(cohort)),
+        people=len(cohort.patients),
+        readings=cohort.table("patients")["windows"].sum(),
+        cohorts="\n".join(
+            f"- {credit}. {len(people[name])} people: {', '.join(people[name])}."
+            for name, credit in COHORTS.items()
+        ),
+    )
+
+
 @click.group()
 def main():
     pass
@@ -195,23 +214,21 @@ def bundle(raw, home):
         run = ["run", raw, "--home", home, "--study", NAME, "--config", config, "--until", "report"]
         subprocess.run([sys.executable, "-m", "glyco_pipeline", *run], check=True)
     with opened(home) as (project, cohort):
-        task, people = task_of(project, STUDY), people_by_cohort(project, cohort)
-        card = CARD.format(
-            question=STUDY.question,
-            disclaimer=DISCLAIMER,
-            folds=project.settings.folds.count,
-            counts=counts_table(task, fold_predictions(project), by_sensor(cohort)),
-            people=len(cohort.patients),
-            readings=cohort.table("patients")["windows"].sum(),
-            cohorts="\n".join(
-                f"- {credit}. {len(people[name])} people: {', '.join(people[name])}."
-                for name, credit in COHORTS.items()
-            ),
-        )
-        model = STUDY.model(replace(task, training=EVERY_ROW), "production")
+        model = STUDY.model(replace(task_of(project, STUDY), training=EVERY_ROW), "production")
         model.fit(cohort)
+        card = card_of(project, cohort)
     shutil.rmtree(bundled.FOLDER / NAME, ignore_errors=True)
     bundled.write(model, card)
+    click.echo(card)
+
+
+@main.command("card")
+@click.argument("home")
+def rewrite_card(home):
+    """Write the card anew from the folds of the HOME that `bundle` made, and keep the model."""
+    with opened(home) as (project, cohort):
+        card = card_of(project, cohort)
+    bundled.bundled_version(NAME).card.write_text(card, encoding="utf-8")
     click.echo(card)
 
 

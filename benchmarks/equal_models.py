@@ -14,7 +14,6 @@ from pathlib import Path
 import click
 import numpy as np
 import pandas as pd
-from glyco_pipeline.scoring.bedtime_verdicts import compare_risks
 from scipy.special import expit
 
 from glyco_pipeline.physiology.demo_cohort import write_cohort
@@ -26,6 +25,7 @@ from glyco_pipeline.readers.options import Reading
 from glyco_pipeline.reports.model_card import markdown_table
 from glyco_pipeline.scoring.alarm_verdicts import COUNT_COLUMNS, compare_alarms, patient_counts
 from glyco_pipeline.scoring.baselines import RULES, rule_scores
+from glyco_pipeline.scoring.bedtime_verdicts import compare_risks
 from glyco_pipeline.scoring.forecast_verdicts import compare_forecasts
 from glyco_pipeline.scoring.timeline import timeline_of
 from glyco_pipeline.settings.sections import Preparation, Scoring

@@ -131,3 +131,12 @@ def test_linears_chances_come_true_on_real_people(declare):
     for _, likely in pd.concat(folds).query("probability_hypo > 0.3").groupby("horizon_min"):
         assert len(likely) >= 100
         assert abs(likely["probability_hypo"].mean() - (likely["later"] < 70).mean()) < 0.1
+
+
+def test_a_budget_counts_a_15_minute_sensors_days_by_the_clock(declare):
+    """Two people with two days each: at 3 false alarms a day, the threshold may cause 12."""
+    study, task = declare("m = glyco.Alarm(GaussianNB(), members=2, false_alarms_per_day=3)")
+    people = {name: {"glucose": readings(WAVE[::3], step_min=15)} for name in "ab"}
+    with cohort_of(people) as cohort:
+        (model := study.model(task)).fit(cohort)
+    assert model.most_false_alarms("hyper") == pytest.approx(12)
