@@ -32,11 +32,13 @@ from glyco_pipeline.user_models import catalog
 from glyco_pipeline.user_models.source import parse_source
 
 SIMULATED_PEOPLE, SIMULATED_DAYS = 12, 28
-FLAWS = ("sine", "noisy", "constant", "inverted", "stuck", "shuffled")
+FLAWS = ("sine", "noisy", "constant", "inverted", "stuck", "shuffled", "by_heart", "lows_by_heart")
+RETRAINED = "sound, on two weeks"
 TASKS = ("alarm", "forecast")
 MODELS = '''
 import numpy as np
 from sklearn.base import BaseEstimator
+from sklearn.ensemble import ExtraTreesRegressor
 from sklearn.linear_model import LogisticRegression, Ridge
 from sklearn.pipeline import make_pipeline
 from sklearn.preprocessing import StandardScaler
@@ -44,6 +46,10 @@ from sklearn.preprocessing import StandardScaler
 import glyco_pipeline as glyco
 
 FLAW, SEED = {flaw!r}, {seed}
+
+
+def scrambled(inputs):
+    return np.sin(inputs @ np.arange(1, inputs.shape[1] + 1)[:, None] * [1001, 2003] + SEED)
 
 
 class Flawed(BaseEstimator):
@@ -55,10 +61,16 @@ class Flawed(BaseEstimator):
             targets = np.random.default_rng(SEED).permutation(targets)
         learner = LogisticRegression() if self.is_alarm else Ridge()
         self.sound_ = make_pipeline(StandardScaler(), learner).fit(inputs, targets)
+        is_of_lows = self.is_alarm and inputs[targets > 0].mean() < inputs.mean()
+        self.by_heart_ = None
+        if FLAW == "by_heart" or (FLAW == "lows_by_heart" and is_of_lows):
+            self.by_heart_ = ExtraTreesRegressor(5, random_state=0).fit(scrambled(inputs), targets)
         return self
 
     def predict(self, inputs):
         """An alarm's log odds, or mg/dL."""
+        if self.by_heart_ is not None:
+            return self.by_heart_.predict(scrambled(inputs))
         if self.is_alarm:
             sound, middle, spread = self.sound_.decision_function(inputs), 0, 10
         else:
@@ -115,13 +127,13 @@ def try_one_home(folder, people, first_day, seed):
     tasks = [task for task in TASKS if is_promoted(folder, task, "sound", seed)]
     outcomes = {}
     for task in tasks:
-        for flaw in FLAWS:
+        for flaw in FLAWS if task == "alarm" else FLAWS[:-1]:
             outcomes[task, flaw] = is_promoted(folder, task, flaw, seed)
             if outcomes[task, flaw]:
                 Registry(open_home(folder / "home"), f"my_{task}").roll_back("for the next flaw")
     prepare(folder, people, first_day, days=14)
     for task in tasks:
-        outcomes[task, "sound, on two weeks"] = is_promoted(folder, task, "sound", seed)
+        outcomes[task, RETRAINED] = is_promoted(folder, task, "sound", seed)
     return outcomes
 
 
@@ -147,7 +159,8 @@ def main(raw, seeds, sizes):
                 for (task, flaw), outcome in outcomes.items():
                     tried[task][flaw].append(outcome)
             for task, by_flaw in tried.items():
-                cells = {flaw: f"{sum(each)} of {len(each)}" for flaw, each in by_flaw.items()}
+                cells = dict.fromkeys([*FLAWS, RETRAINED], "")
+                cells |= {flaw: f"{sum(each)} of {len(each)}" for flaw, each in by_flaw.items()}
                 rows.append({"People": size, "Task": task} | cells)
     click.echo(f"Promotions, in homes of {'real' if raw else 'SIMULATED'} people\n")
     click.echo(markdown_table(rows))

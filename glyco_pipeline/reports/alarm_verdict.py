@@ -12,7 +12,6 @@ from glyco_pipeline.reports.blocks import (
     Text,
     difference_cell,
 )
-from glyco_pipeline.scoring.alarm_verdicts import TREND_MATCHED
 from glyco_pipeline.scoring.baselines import TREND_RULES
 from glyco_pipeline.scoring.event_metrics import NOUNS, SHORT_NOTICE, three_measures
 from glyco_pipeline.settings.sections import SLOT_MIN
@@ -41,16 +40,11 @@ def difference_cells(verdict: dict[str, Any]) -> dict[str, str]:
 
 
 def _judgement(by_rival: dict[str, dict[str, Any]]) -> str:
-    """Against the plain rule, and against the others where they add something."""
+    """Against the plain rule, and against the tuned one if that differs."""
     if "trend" not in by_rival:
         return ""
     words, plain = by_rival["trend"]["sentence"], by_rival["trend"]["verdict"]
-    matched, tuned = by_rival.get(TREND_MATCHED), by_rival.get("trend_tuned")
-    if matched and plain == "trade":
-        words += (
-            f" Against the rule moved to the same false alarms ({TREND_MATCHED}), the verdict is "
-            f"{matched['verdict']}."
-        )
+    tuned = by_rival.get("trend_tuned")
     if tuned and tuned["verdict"] != plain:
         words += f" Against the tuned rule, the verdict is {tuned['verdict']}."
     return words

@@ -126,17 +126,13 @@ def _verdict_table(evidence: Evidence, horizons: list[int]) -> Table:
             converted = {
                 key: unit.convert(value) for key, value in row.items() if "_difference" in key
             }
-            cells = {
-                title: difference_cell(converted, metric, f"+{unit.style(2)}")
-                for title, metric in (("Pooled RMSE", "rmse"), ("Interval score", "interval_score"))
-                if metric in row
-            }
+            cells = {"Pooled RMSE": difference_cell(converted, "rmse", f"+{unit.style(2)}")}
             labels = {"Minutes": str(minutes), "Against": rival, "Verdict": row["verdict"]}
             rows.append(labels | cells)
     caption = (
         f"The model minus each baseline, in {unit}. In brackets, the paired jackknife intervals "
         "over people that decide the verdict, at 97.5%. A difference matters from 1% of the "
-        "baseline's RMSE, and from 5% of its interval score where both have intervals."
+        "baseline's RMSE, and the baselines have no intervals, so ours are not judged here."
     )
     return Table(caption, rows, label_columns=3, key="gain_over_baselines")
 

@@ -47,6 +47,7 @@ def model_card(
     listed = markdown_table(patients) if is_listed else "stamp.json has each person's reserve."
     assessed = details.get("assessed_patients", len(patients))
     sampled = f" The scores are of a sample of {assessed:,} people." * (assessed < len(patients))
+    verdicts = "\n\n".join(f"The verdict {markdown_text(each)}" for each in assessment["verdicts"])
     simulated = "**Trained on simulated data.** " if details["is_simulated"] else ""
     return f"""# {markdown_text(details["study"])} {step.folder.name}
 
@@ -65,7 +66,7 @@ are later days of people the model knows. For people it has not seen, read the s
 
 {markdown_table(scores)}
 
-{markdown_text(" ".join(assessment["verdicts"]))}
+{verdicts}
 
 The check for leaks: {markdown_text(assessment["leak_check"]["note"])}.
 

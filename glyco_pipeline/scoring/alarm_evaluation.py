@@ -253,10 +253,10 @@ class AlarmEvaluation:
                 sweeps[event][name] = sweep
 
         tables: Tables = defaultdict(list)
-        counts: Counts = defaultdict(dict)
+        counted: Counts = defaultdict(dict)
         lows = {}
         for series in sorted(sorted(gathered), key=rules_first):
-            episodes = self._add_series(tables, series, gathered.pop(series), counts)
+            episodes = self._add_series(tables, series, gathered.pop(series), counted)
             if series.event == "hypo" and not series.is_switched and len(episodes):
                 lows[series.model] = episodes
         for event, swept in sweeps.items():
@@ -264,14 +264,14 @@ class AlarmEvaluation:
         for model, episodes in lows.items():
             severe = alarm_curves.severe_lows(episodes, self._patients, self.rules, self.seed)
             tables["metrics"].append(severe.assign(model=model, event="hypo", **self._main))
-        return alarm_scores.gather(tables) | {"verdicts": self._verdicts(counts, sweeps)}
+        return alarm_scores.gather(tables) | {"verdicts": self._verdicts(counted, sweeps)}
 
-    def _verdicts(self, counts: Counts, sweeps: dict[str, dict[str, _Swept]]) -> pd.DataFrame:
+    def _verdicts(self, counted: Counts, sweeps: dict[str, dict[str, _Swept]]) -> pd.DataFrame:
         rows, groups = [], self.cohort.groups()
         for event in EVENTS:
             of_models = {
                 model: event_metrics.three_counts(theirs, self.rules)
-                for model, theirs in counts[event, "all"].items()
+                for model, theirs in counted[event, "all"].items()
             }
             by_margin = {name: of.trend_by_margin for name, of in sweeps.get(event, {}).items()}
             rows += alarm_verdicts.verdict_rows(

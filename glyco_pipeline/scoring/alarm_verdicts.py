@@ -4,6 +4,7 @@
 """
 
 from collections.abc import Mapping
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -36,14 +37,18 @@ def patient_counts(line: Timeline, is_on: np.ndarray, days: float) -> list[float
     return [*line.three_counts(is_on), len(line.starts), days]
 
 
+def is_stuck(false: Any, days: Any, rivals_false: Any) -> Any:
+    """Of numbers or columns. One false alarm in an hour's recording is not yet being stuck."""
+    is_frequent = false > _STUCK_ABOVE_A_DAY * np.maximum(days, 1)
+    return is_frequent & (false > _STUCK_ABOVE_TIMES_THE_RIVAL * rivals_false)
+
+
 def failures(ours: pd.DataFrame, theirs: pd.DataFrame) -> dict[str, str]:
     """The rows of `counts` in which an alarm is `silent` or `stuck` beside its rival."""
     is_silent = (ours["at_all"] == 0) & (theirs["at_all"] >= _SILENT_FROM_EPISODES)
-    is_stuck = (ours["false"] > _STUCK_ABOVE_A_DAY * ours["days"]) & (
-        ours["false"] > _STUCK_ABOVE_TIMES_THE_RIVAL * theirs["false"]
-    )
-    how = pd.Series(np.where(is_stuck, "stuck", "silent"), ours.index)
-    return how[is_silent | is_stuck].to_dict()
+    stuck = is_stuck(ours["false"], ours["days"], theirs["false"])
+    how = pd.Series(np.where(stuck, "stuck", "silent"), ours.index)
+    return how[is_silent | stuck].to_dict()
 
 
 def compare_alarms(
@@ -51,23 +56,22 @@ def compare_alarms(
 ) -> Comparison:
     """From two alarms' counts on the same slots. `groups` joins the ids that are one person."""
     is_scored = ours["days"] > 0
-    sides = [ours[is_scored], theirs[is_scored]]
-    people = [by_person(side, groups) for side in sides]
+    own, rival = by_person(ours[is_scored], groups), by_person(theirs[is_scored], groups)
     in_time, at_all, false = three_measures(noun).values()
     columns = {in_time: ("in_time", "episodes"), at_all: ("at_all", "episodes")}
     columns[false] = ("false", "days")
     values = {
         measure: (
-            mean_and_without_each(measure, people[0][amount], people[0][exposure]),
-            mean_and_without_each(measure, people[1][amount], people[1][exposure]),
+            mean_and_without_each(measure, own[amount], own[exposure]),
+            mean_and_without_each(measure, rival[amount], rival[exposure]),
         )
         for measure, (amount, exposure) in columns.items()
     }
-    pooled = failures(sides[0].sum().to_frame().T, sides[1].sum().to_frame().T)
+    pooled = failures(own.sum().to_frame().T, rival.sum().to_frame().T)
     return Comparison(
         differences_of(values),
-        people=len(people[0]),
-        failed=failures(sides[0], sides[1]),
+        people=len(own),
+        failed=failures(own, rival),
         pooled_failure=next(iter(pooled.values()), None),
     )
 
@@ -110,7 +114,12 @@ def verdict_rows(
         }
         if by_margin.get(model):
             rivals[TREND_MATCHED] = matched_trend(ours, by_margin[model])
-        for rival, theirs in rivals.items():
-            comparison = compare_alarms(ours, theirs, NOUNS[event], groups)
-            rows.append(comparison.row(model, event, horizon_min, rival))
+        comparisons = {
+            rival: compare_alarms(ours, theirs, NOUNS[event], groups)
+            for rival, theirs in rivals.items()
+        }
+        if {"trend", TREND_MATCHED} <= set(comparisons):
+            matched = comparisons[TREND_MATCHED].verdict
+            comparisons["trend"] = replace(comparisons["trend"], matched_verdict=matched)
+        rows += [each.row(model, event, horizon_min, rival) for rival, each in comparisons.items()]
     return rows

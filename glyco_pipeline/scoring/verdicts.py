@@ -5,7 +5,7 @@ interval over people leaves out zero. The interval is the leave-one-person-out j
 bootstrap over a dozen people is too narrow.
 """
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any, Literal
 
@@ -140,8 +140,8 @@ def mean_and_without_each(measure: Measure, amounts: pd.Series, exposures: pd.Se
     return means**0.5 if measure.is_root else means
 
 
-def _listed(differences: list[Difference]) -> str:
-    return " and ".join(map(str, differences))
+def listed(counts: Sequence[object]) -> str:
+    return " and ".join(map(str, counts))
 
 
 @dataclass(frozen=True)
@@ -153,6 +153,7 @@ class Comparison:
     # Of alarms only: `silent` or `stuck`, for each person it fails, and for all taken together.
     failed: dict[str, str] | None = None
     pooled_failure: str | None = None
+    matched_verdict: Verdict | None = None  # against the trend rule at the same false alarms
 
     @property
     def _lacks_people(self) -> bool:
@@ -183,20 +184,20 @@ class Comparison:
     def _grounds(self) -> str:
         if self.pooled_failure:
             counts = [difference for difference in self.differences if difference.is_behind]
-            return f"it is {self.pooled_failure}, and behind on {_listed(counts)}"
+            return f"it is {self.pooled_failure}, and behind on {listed(counts)}"
         if self.people < LEAST_PEOPLE:
             return f"a verdict takes {LEAST_PEOPLE} people, and here there are too few"
         if self._lacks_people:
-            return "too few of these people had an episode"
+            return "too few of these people add anything to one of the counts"
         clauses = []
         for side, of_side in (
             ("ahead", [difference for difference in self.differences if difference.is_ahead]),
             ("behind", [difference for difference in self.differences if difference.is_behind]),
         ):
             if clear := [difference for difference in of_side if difference.is_clear]:
-                clauses.append(f"clearly {side} on {_listed(clear)}")
+                clauses.append(f"clearly {side} on {listed(clear)}")
             if unsure := [difference for difference in of_side if not difference.is_clear]:
-                clauses.append(f"{side} on {_listed(unsure)}, which could be chance")
+                clauses.append(f"{side} on {listed(unsure)}, which could be chance")
         if clauses:
             return "it is " + "; ".join(clauses)
         if self.verdict == "level":
@@ -204,11 +205,17 @@ class Comparison:
         return "the differences are small, but their intervals are wide"
 
     def in_words(self, rival: str) -> str:
-        """One sentence with the verdict and its grounds. It names nobody."""
+        """The verdict and its grounds. It names nobody."""
         sentence = f"Against {rival}, the verdict is {self.verdict}: {self._grounds()}"
         if self.failed is None:
             return f"{sentence}."
-        return f"{sentence}; people it fails: {len(self.failed):,} of {self.people:,}."
+        sentence += f"; people it fails: {len(self.failed):,} of {self.people:,}."
+        if self.verdict == "trade" and self.matched_verdict:
+            sentence += (
+                " Against the rule moved to the same false alarms (trend_matched), the verdict is "
+                f"{self.matched_verdict}."
+            )
+        return sentence
 
     def row(self, model: str, event: str, horizon_min: int, rival: str) -> dict[str, Any]:
         """For verdicts.csv."""

@@ -1,13 +1,14 @@
 """What a production model does beside its baselines: for its card, its caveats and the gate."""
 
 import math
+from collections import Counter
 from typing import Any
 
 import pandas as pd
 
 from glyco_pipeline.errors import InputError
-from glyco_pipeline.scoring import comparison
-from glyco_pipeline.scoring.verdicts import Comparison, Measure
+from glyco_pipeline.scoring import gate
+from glyco_pipeline.scoring.verdicts import Comparison, Measure, listed
 from glyco_pipeline.steps.leak_check import check_for_leaks
 from glyco_pipeline.steps.versions import before_reserve, since
 from glyco_pipeline.store.warehouse import Cohort
@@ -15,13 +16,11 @@ from glyco_pipeline.studies import base
 from glyco_pipeline.tasks.base import Model
 
 
-def _shortfall(
-    reserve: comparison.Versions, whole: comparison.Versions, baseline: str
-) -> list[str]:
+def _shortfall(reserve: gate.Contenders, whole: gate.Contenders, baseline: str) -> list[str]:
     """What a user of the model must be told: where it does less than the baseline."""
-    on_reserve, on_all = comparison.changes(reserve), comparison.changes(whole)
+    on_reserve, on_all = gate.changes(reserve), gate.changes(whole)
     if losses := [change for change in on_reserve if change.is_clear_loss()]:
-        where, changes = "On its reserve it is clearly", on_reserve
+        where, changes = "On its reserve it is", on_reserve
     elif losses := [change for change in on_all if change.is_large_loss()]:
         where, changes = "Even with its training data it is far", on_all
     elif not any(change.is_gain for change in on_reserve):
@@ -29,9 +28,11 @@ def _shortfall(
         where, changes = "Its reserve is too small to be sure, but there it is", on_reserve
     if not losses:
         return []
-    words = f"loses to its baseline, {baseline}. {where} behind on {comparison.listed(losses)}"
-    gains = [change for change in changes if change.is_gain]
-    return [f"{words}, though ahead on {comparison.listed(gains)}" if gains else words]
+    behind = f"{where} behind on {listed(losses)}"
+    if gains := [change for change in changes if change.is_gain]:
+        opening = f"loses to its baseline, {baseline}, on some counts"
+        return [f"{opening}. {behind}, and ahead on {listed(gains)}"]
+    return [f"loses to its baseline, {baseline}. {behind}"]
 
 
 def _stuck_counts(comparisons: dict[str, Comparison]) -> list[str]:
@@ -44,25 +45,17 @@ def _stuck_counts(comparisons: dict[str, Comparison]) -> list[str]:
     ]
 
 
-def _stuck_for_some(comparisons: dict[str, Comparison]) -> list[str]:
-    warnings = []
-    for noun, each in comparisons.items():
-        if stuck := list((each.failed or {}).values()).count("stuck"):
-            warnings.append(f"is stuck on for {noun} in {stuck:,} of its {each.people:,} people")
-    return warnings
-
-
-def _share_of_warnings(comparisons: dict[str, Comparison]) -> float | None:
-    """The episodes that it warns of, over those that its rival does. None where there are none."""
-    differences = [difference for each in comparisons.values() for difference in each.differences]
-    shares = [one for one in differences if one.measure.counts_warnings and one.theirs > 0]
-    if not shares:
-        return None
-    return float(sum(one.ours for one in shares) / sum(one.theirs for one in shares))
+def _failures(comparisons: dict[str, Comparison]) -> list[str]:
+    """Warnings that it is stuck on, or silent, for some people."""
+    return [
+        f"is {how} for {noun} in {count:,} of its {each.people:,} people"
+        for noun, each in comparisons.items()
+        for how, count in Counter((each.failed or {}).values()).items()
+    ]
 
 
 def _shown(measure: Measure, rows: pd.DataFrame) -> str | None:
-    value = comparison.value_of(measure, rows)
+    value = gate.value_of(measure, rows)
     return None if math.isnan(value) else format(value, measure.style)
 
 
@@ -77,12 +70,14 @@ def assess(model: Model, cohort: Cohort, reserved_from: dict[str, str]) -> dict[
     reserved = {name: since(some, reserved_from) for name, some in by_model.items()}
     tallies = {name: task.tallies(some, cohort) for name, some in reserved.items()}
 
-    rival = task.strong_baseline if task.strong_baseline in reserved else task.baseline
+    rival = task.baseline
+    if task.strong_baseline and task.strong_baseline in set(reserved) - {task.name}:
+        rival = task.strong_baseline
     on_reserve = task.compare(reserved[task.name], reserved[rival], cohort)
     on_all = task.compare(by_model[task.name], by_model[rival], cohort)
     silent = task.silent_on(by_model[task.name], cohort)
-    reserve = comparison.Versions(tallies[task.name], tallies[task.baseline])
-    whole = comparison.Versions(
+    reserve = gate.Contenders(tallies[task.name], tallies[task.baseline])
+    whole = gate.Contenders(
         task.tallies(by_model[task.name], cohort), task.tallies(by_model[task.baseline], cohort)
     )
     return {
@@ -90,16 +85,13 @@ def assess(model: Model, cohort: Cohort, reserved_from: dict[str, str]) -> dict[
             name: {measure.name: _shown(measure, rows) for measure, rows in tallies[name].items()}
             for name in sorted(tallies, key=lambda name: name != task.name)
         },
-        "verdicts": [
-            f"{title.capitalize()}. {each.in_words(rival)}" for title, each in on_reserve.items()
-        ],
+        "verdicts": [f"for {title}: {each.in_words(rival)}" for title, each in on_reserve.items()],
         "warnings": [
             *(f"never warns of {noun}" for noun, is_silent in silent.items() if is_silent),
-            *_stuck_for_some(on_all),
+            *_failures(on_all),
             *_shortfall(reserve, whole, task.baseline),
         ],
         "silent": silent,
         "stuck": _stuck_counts(on_all) or _stuck_counts(on_reserve),
-        "share_of_baselines_warnings": _share_of_warnings(on_all),
         "leak_check": check_for_leaks(model, cohort),
     }

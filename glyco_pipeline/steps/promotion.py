@@ -9,7 +9,7 @@ from typing import Any
 import pandas as pd
 
 from glyco_pipeline.errors import GlycoError
-from glyco_pipeline.scoring import comparison
+from glyco_pipeline.scoring import gate
 from glyco_pipeline.settings.project import Project
 from glyco_pipeline.steps.production import assessment_of, production_step
 from glyco_pipeline.steps.study_data import open_for_study, training_sample
@@ -18,13 +18,12 @@ from glyco_pipeline.store.artifacts import fingerprint, is_whole
 from glyco_pipeline.store.registry import BY_HAND, Registry
 from glyco_pipeline.store.warehouse import Cohort
 from glyco_pipeline.studies.base import Study, predict
+from glyco_pipeline.tasks.alarm import AlarmTask
 from glyco_pipeline.tasks.base import Task
 
 GATE_REVISION = 3  # raise it when a change here could turn a refusal
 _SHAPE = ("window_slots", "horizon_slots", "hypo_mg_dl", "hyper_mg_dl")
 _WAITS = "`glyco promote` can still choose it"
-# Of the episodes that the baseline warns of: a useless alarm's share, and a working one's.
-_USELESS_BELOW, _WORKING_FROM = 0.25, 0.5
 
 
 def _question(version: Version) -> list[Any]:
@@ -36,31 +35,30 @@ def _question(version: Version) -> list[Any]:
     ]
 
 
-def weigh(
+def _weigh(
     task: Task,
+    old_task: Task,
     new: pd.DataFrame,
     old: pd.DataFrame,
     cohort: Cohort,
     unseen_from: dict[str, str],
-    tolerance: float,
-) -> tuple[bool, str]:
-    """From two versions' predictions: whether the new one may replace the old, and the grounds."""
+) -> tuple[gate.Contenders, gate.Contenders]:
+    """Tally two versions' predictions of the same slots: those that neither has seen, and all."""
     keys = [key for key in ("patient_id", "time", "event", "horizon_min") if key in new]
     shared = new[keys].merge(old[keys])
-
-    def tallies(slots: pd.DataFrame) -> comparison.Versions:
-        return comparison.Versions(
-            task.tallies(new.merge(slots), cohort), task.tallies(old.merge(slots), cohort)
-        )
-
-    unseen_slots = since(shared, unseen_from)
-    whole, unseen = tallies(shared), tallies(unseen_slots)
-    count = len(unseen_slots.drop_duplicates(["patient_id", "time"]))
-    opening = f"on {count:,} predictions that neither has trained on,"
-    if objection := comparison.objection(unseen, whole, tolerance):
-        return False, f"{opening} {objection}"
-    counts = ", ".join(map(str, comparison.changes(unseen)))
-    return True, f"{opening} it has no loss that is clear or large. All counts: {counts}"
+    new, old = new.merge(shared), old.merge(shared)
+    whole = gate.Contenders(task.tallies(new, cohort), task.tallies(old, cohort))
+    stand_ins = {}
+    if isinstance(task, AlarmTask) and isinstance(old_task, AlarmTask) and len(shared):
+        rule = task.tallies(task.baselines(old, cohort).query("model == 'trend'"), cohort)
+        budget = task.budget if task.budget == old_task.budget else None
+        stand_ins = gate.fair_bar(whole.old, rule, budget)
+    unseen = gate.Contenders(
+        task.tallies(since(new, unseen_from), cohort), task.tallies(since(old, unseen_from), cohort)
+    )
+    whole.old.update(stand_ins)
+    unseen.old.update({measure: since(rows, unseen_from) for measure, rows in stand_ins.items()})
+    return unseen, whole
 
 
 def _compare(project: Project, new: Version, old: Version) -> tuple[bool, str]:
@@ -69,19 +67,19 @@ def _compare(project: Project, new: Version, old: Version) -> tuple[bool, str]:
         open_for_study(project, new.study, patients) as cohort,
         open_for_study(project, old.study, patients),
     ):
-        groups = cohort.table("patients").set_index("patient_id")["group_id"]
         starts = [version.stamp.details["reserved_from"] for version in (new, old)]
         seen_until = pd.Series({p: max(starts[0][p], starts[1].get(p, "")) for p in patients})
-        unseen_from = seen_until.groupby(groups).transform("max").to_dict()
+        unseen_from = seen_until.groupby(cohort.groups()).transform("max").to_dict()
         ours, theirs = (predict(version.load(), cohort) for version in (new, old))
         if theirs.empty:
             return True, f"{old.name} predicts nothing for today's patients"
         task = replace(new.task, scoring=project.settings.scoring)
-        tolerance = project.settings.promotion.tolerance
-        is_promoted, grounds = weigh(task, ours, theirs, cohort, unseen_from, tolerance)
-    if is_promoted:
-        return True, f"beside {old.name}, {grounds}"
-    return False, f"{old.name} stays: {grounds}; {_WAITS}"
+        unseen, whole = _weigh(task, old.task, ours, theirs, cohort, unseen_from)
+    where = "on the days that neither has trained on"
+    if objection := gate.objection(unseen, whole, project.settings.promotion.tolerance):
+        return False, f"{old.name} stays: {where}, {objection}; {_WAITS}"
+    counts = ", ".join(map(str, gate.changes(unseen)))
+    return True, f"beside {old.name}, it has no clear or large loss. All counts {where}: {counts}"
 
 
 def _silent_on(assessment: dict[str, Any]) -> set[str]:
@@ -96,15 +94,9 @@ def _unopposed(assessment: dict[str, Any], why: str) -> tuple[bool, str]:
     """With no working version to compare it with, anything but a stuck alarm is promoted."""
     if stuck := assessment["stuck"]:
         return False, f"it is stuck on, with {' and '.join(stuck)} beside its baseline; {_WAITS}"
-    return True, f"{why}. On its reserve: {' '.join(assessment['verdicts'])}"
-
-
-def _is_useless_beside(earlier: dict[str, Any], assessment: dict[str, Any]) -> bool:
-    """An alarm that warns of next to nothing must not hold its place by having no false alarms."""
-    before, now = earlier["share_of_baselines_warnings"], assessment["share_of_baselines_warnings"]
-    if before is None or now is None:
-        return False
-    return before < _USELESS_BELOW and now >= _WORKING_FROM
+    caveats = [f"It {warning}." for warning in assessment["warnings"]]
+    on_reserve = [f"On its reserve, {verdict}" for verdict in assessment["verdicts"]]
+    return True, " ".join([f"{why}.", *caveats, *on_reserve])
 
 
 def _judge(project: Project, registry: Registry, candidate: str) -> tuple[bool, str]:
@@ -140,10 +132,6 @@ def _judge(project: Project, registry: Registry, candidate: str) -> tuple[bool, 
             return _unopposed(assessment, f"{current} is silent")
         if lost := _silent_on(assessment) - _silent_on(earlier):
             return False, f"it never warns of {' or '.join(sorted(lost))}, and {current} does"
-        if earlier["stuck"] and not assessment["stuck"]:  # it would win on episodes warned
-            return _unopposed(assessment, f"{current} is stuck on")
-        if _is_useless_beside(earlier, assessment):
-            return _unopposed(assessment, f"{current} warns of next to nothing")
         return _compare(project, new, old)
     except GlycoError as error:
         return False, f"it cannot be compared with {current}: {error}"

@@ -1,6 +1,7 @@
 """Round the clock: will a low or a high begin soon?"""
 
 from collections import defaultdict
+from dataclasses import replace
 from typing import ClassVar
 
 import numpy as np
@@ -16,7 +17,7 @@ from glyco_pipeline.reports.coverage import coverage, settings_table
 from glyco_pipeline.reports.units import GlucoseUnit
 from glyco_pipeline.scoring import alarm_scores
 from glyco_pipeline.scoring.alarm_evaluation import AlarmEvaluation
-from glyco_pipeline.scoring.alarm_verdicts import compare_alarms
+from glyco_pipeline.scoring.alarm_verdicts import compare_alarms, matched_trend, trend_by_margin
 from glyco_pipeline.scoring.baselines import (
     RULES,
     TUNABLE_RULES,
@@ -25,8 +26,8 @@ from glyco_pipeline.scoring.baselines import (
     rule_predictions,
     rules_first,
 )
-from glyco_pipeline.scoring.comparison import Tallies, tally
 from glyco_pipeline.scoring.event_metrics import NOUNS, three_counts, three_measures
+from glyco_pipeline.scoring.gate import Tallies, tally
 from glyco_pipeline.scoring.operating_point import choose
 from glyco_pipeline.scoring.timeline import FALSE, timeline_of
 from glyco_pipeline.scoring.verdicts import Comparison
@@ -58,12 +59,17 @@ class AlarmTask(Task):
         """What thresholds aim at. `[scoring]` changes how they are judged, and retrains nothing."""
         return Scoring(min_lead_slots=getattr(self.settings, "notice_min", 15) // SLOT_MIN)
 
+    @property
+    def budget(self) -> float | None:
+        """The false alarms a day that the user allows, if they have said."""
+        return getattr(self.settings, "false_alarms_per_day", None)
+
     def most_false_alarms(
         self, days: float, trend_counts: np.ndarray, with_margin: bool = True
     ) -> float:
         """In that many days: the user's budget, or the trend rule's less a margin."""
-        if (budget := getattr(self.settings, "false_alarms_per_day", None)) is not None:
-            return budget * days
+        if self.budget is not None:
+            return self.budget * days
         margin = with_margin * getattr(self.settings, "false_alarm_margin", 0)
         return (1 - margin) * trend_counts[FALSE]
 
@@ -155,11 +161,27 @@ class AlarmTask(Task):
     def compare(
         self, ours: pd.DataFrame, theirs: pd.DataFrame, cohort: Cohort
     ) -> dict[str, Comparison]:
-        rival, groups = self.counts(theirs, cohort), cohort.groups()
-        return {
-            NOUNS[event]: compare_alarms(counts, rival[event], NOUNS[event], groups)
-            for event, counts in self.counts(ours, cohort).items()
-        }
+        trend, groups, comparisons = self.counts(theirs, cohort), cohort.groups(), {}
+        for event, counts in self.counts(ours, cohort).items():
+            comparison = compare_alarms(counts, trend[event], NOUNS[event], groups)
+            if comparison.verdict == "trade":
+                matched = matched_trend(counts, self.trend_by_margin(ours, cohort, event))
+                verdict = compare_alarms(counts, matched, NOUNS[event], groups).verdict
+                comparison = replace(comparison, matched_verdict=verdict)
+            comparisons[NOUNS[event]] = comparison
+        return comparisons
+
+    def trend_by_margin(
+        self, predictions: pd.DataFrame, cohort: Cohort, event: str
+    ) -> dict[str, np.ndarray]:
+        """Each patient's counts under the trend rule at every margin, on one model's slots."""
+        by_margin = {}
+        for patient, times in predictions.groupby("patient_id")["time"]:
+            slots = cohort.only([patient]).table("slots")
+            is_predicted = slots["time"].isin(times).to_numpy()
+            line = timeline_of(slots, event, self.preparation, self.scoring, is_predicted)
+            by_margin[patient] = trend_by_margin(slots, line, event, self.preparation)
+        return by_margin
 
     def tallies(self, predictions: pd.DataFrame, cohort: Cohort) -> Tallies:
         slots_of, tallies = slots_by_patient(cohort), Tallies()

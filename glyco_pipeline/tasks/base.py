@@ -13,7 +13,7 @@ import pandas as pd
 from glyco_pipeline.models.export import PortableNetwork
 from glyco_pipeline.prepare.splits import Fold, patient_folds
 from glyco_pipeline.reports.blocks import Block, Evidence, Page
-from glyco_pipeline.scoring.comparison import Tallies
+from glyco_pipeline.scoring.gate import Tallies
 from glyco_pipeline.scoring.verdicts import Comparison
 from glyco_pipeline.settings.sections import Folds, Preparation, Scoring, Training
 from glyco_pipeline.store.model_files import Part, load_parts, save_parts
@@ -77,7 +77,7 @@ class Task(ABC):
     def compare(
         self, ours: pd.DataFrame, theirs: pd.DataFrame, cohort: Cohort
     ) -> dict[str, Comparison]:
-        """Two models' predictions of the same slots, under a title for each event or horizon."""
+        """A model against a baseline on the same slots, under a title for each event or horizon."""
 
     @property
     def whose(self) -> str | None:

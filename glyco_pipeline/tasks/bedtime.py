@@ -28,7 +28,7 @@ from glyco_pipeline.scoring.bedtime_metrics import (
     with_outcomes,
 )
 from glyco_pipeline.scoring.bedtime_verdicts import BRIER, compare_risks, verdict_rows
-from glyco_pipeline.scoring.comparison import Tallies, tally
+from glyco_pipeline.scoring.gate import Tallies, tally
 from glyco_pipeline.scoring.verdicts import Comparison, Measure
 from glyco_pipeline.settings.sections import Folds, Simulation
 from glyco_pipeline.store.model_files import Arrays

@@ -14,7 +14,6 @@ from glyco_pipeline.reports import forecast_ranges, forecast_sections
 from glyco_pipeline.reports.blocks import Evidence, Page
 from glyco_pipeline.reports.coverage import coverage, settings_table
 from glyco_pipeline.scoring.alarm_scores import gather
-from glyco_pipeline.scoring.comparison import Tallies, tally
 from glyco_pipeline.scoring.forecast_errors import (
     BASELINES,
     EVENT,
@@ -30,6 +29,7 @@ from glyco_pipeline.scoring.forecast_verdicts import (
     compare_forecasts,
     verdict_rows,
 )
+from glyco_pipeline.scoring.gate import Tallies, tally
 from glyco_pipeline.scoring.verdicts import Comparison, Measure
 from glyco_pipeline.settings.sections import SLOT_MIN, Folds
 from glyco_pipeline.store.warehouse import Cohort

@@ -23,7 +23,6 @@ from glyco_pipeline.scoring import alarm_scores, alarm_verdicts, window_metrics
 from glyco_pipeline.scoring.baselines import BASELINES, TREND_RULES
 from glyco_pipeline.scoring.by_patient import draw_patients, with_intervals
 from glyco_pipeline.scoring.event_metrics import three_counts
-from glyco_pipeline.scoring.timeline import timeline_of
 from glyco_pipeline.store.warehouse import Cohort
 from glyco_pipeline.tasks.alarm import AlarmTask, rules_first, slots_by_patient
 from glyco_pipeline.tasks.base import Chapter, Model, Tables
@@ -279,7 +278,7 @@ class NightAlarmTask(AlarmTask):
                 if minutes == self.alarm_min:
                     curves = window_metrics.precision_recall_curves(labelled)
                     tables["precision_recall"].append(curves.assign(**key))
-        by_margin = self._trend_by_margin(own, slots_of)
+        by_margin = self.trend_by_margin(own, cohort, "hypo")
         verdicts = alarm_verdicts.verdict_rows(
             counts_of,
             {self.name: by_margin, self.paper_alarm: by_margin},
@@ -288,20 +287,6 @@ class NightAlarmTask(AlarmTask):
             cohort.groups(),
         )
         return alarm_scores.gather(tables) | {"verdicts": pd.DataFrame(verdicts)}
-
-    def _trend_by_margin(
-        self, own: pd.DataFrame, slots_of: dict[str, pd.DataFrame]
-    ) -> dict[str, np.ndarray]:
-        """For each patient, on the slots at which the study's own alarm runs."""
-        by_margin = {}
-        for patient, times in own.groupby("patient_id")["time"]:
-            slots = slots_of[patient]
-            is_predicted = slots["time"].isin(times).to_numpy()
-            line = timeline_of(slots, "hypo", self.preparation, self.scoring, is_predicted)
-            by_margin[patient] = alarm_verdicts.trend_by_margin(
-                slots, line, "hypo", self.preparation
-            )
-        return by_margin
 
     def _ranking_verdict(self, evidence: Evidence, rivals: tuple[str, ...]) -> str:
         horizons = self.windowing.horizons_min

@@ -113,13 +113,12 @@ def test_a_first_version_that_loses_to_the_baseline_says_so_and_an_equal_one_pas
 
 
 @pytest.mark.parametrize("study", ["day_night"])
-@pytest.mark.parametrize(("seed", "fault"), [(POOR, "is stuck on"), (RARE, "next to nothing")])
-def test_a_useless_version_cannot_hold_its_place_by_winning_one_count(gate, study, seed, fault):
+@pytest.mark.parametrize("seed", [POOR, RARE])
+def test_a_useless_version_cannot_hold_its_place_by_winning_one_count(gate, study, seed):
     site, release = gate
     release(seed)
     site.glyco("promote", "v0001", "--reason", "a trial")
-    sound = release(SOUND)
-    assert (sound["action"], fault in sound["reason"]) == ("promoted", True)
+    assert release(SOUND)["action"] == "promoted"
 
 
 @pytest.mark.parametrize(

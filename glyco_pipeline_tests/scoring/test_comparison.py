@@ -3,10 +3,10 @@ import pandas as pd
 import pytest
 
 from glyco_pipeline.scoring.baselines import Rule, rule_scores
-from glyco_pipeline.scoring.comparison import Versions, objection, tally
 from glyco_pipeline.scoring.event_metrics import three_measures
 from glyco_pipeline.scoring.forecast_errors import interval_score
 from glyco_pipeline.scoring.forecast_verdicts import RMSE
+from glyco_pipeline.scoring.gate import Contenders, fair_bar, objection, tally, value_of
 from glyco_pipeline.scoring.operating_point import choose
 from glyco_pipeline.settings.sections import Preparation
 from glyco_pipeline.tasks.alarm import AlarmTask
@@ -20,16 +20,17 @@ def days(count):
     return pd.DataFrame({"patient_id": "p", "time": pd.date_range("2024-01-01", periods=count)})
 
 
-def alarm(episodes, missed=0, false=0):
+def alarm(episodes, missed=0, false=0, noun="lows"):
     """One episode a day. It misses the first few, and sounds falsely once a day, or twice."""
     day = np.arange(episodes)
     warned = tally(days(episodes), day >= missed)
-    return {IN_TIME: warned, AT_ALL: warned, FALSE: tally(days(episodes), 1 + (day < false))}
+    tallies = warned, warned, tally(days(episodes), 1 + (day < false))
+    return dict(zip(three_measures(noun).values(), tallies, strict=True))
 
 
 def against_a_sound_one(unseen, whole, tolerance=0):
     """Each is the new alarm's episodes, missed ones and further false alarms."""
-    sides = (Versions(alarm(*counts), alarm(counts[0])) for counts in (unseen, whole))
+    sides = (Contenders(alarm(*counts), alarm(counts[0])) for counts in (unseen, whole))
     return objection(*sides, tolerance) or "none"
 
 
@@ -45,13 +46,33 @@ def against_a_sound_one(unseen, whole, tolerance=0):
         ((4, 1), (20, 4), "none"),
         ((4, 1), (18, 4), "on all the data it is far behind on lows warned in time (78% against"),
         ((4, 0, 2), (20, 0, 11), "on all the data it is far behind on false alarms"),
-        ((4, 3), (20, 3), "it warns of only 1 of 4 episodes, against 4"),  # it learned by heart
+        ((4, 3), (20, 3), "it has 1 lows warned at all, against 4"),  # it learned by heart
         ((1, 0), (4, 0), "all the data hold only 4 episodes"),
         ((0, 0), (20, 0), "no event to score"),
     ],
 )
 def test_the_gates_objections(unseen, whole, expected):
     assert expected in against_a_sound_one(unseen, whole)
+
+
+@pytest.mark.parametrize(
+    ("lows", "expected"),
+    [((4, 4), "0 lows warned at all, against 4"), ((0,), "no episode for lows")],
+)
+def test_sound_highs_do_not_hide_lows_that_were_learned_by_heart(lows, expected):
+    highs, perfect = alarm(19, noun="highs"), alarm(40) | alarm(90, noun="highs")
+    unseen = Contenders(alarm(*lows) | highs, alarm(lows[0]) | highs)
+    assert expected in objection(unseen, Contenders(perfect, perfect), 0)
+
+
+def test_which_counts_of_a_promoted_alarm_are_no_fair_bar():
+    rule = alarm(20, missed=4)
+    stuck = alarm(20) | {FALSE: tally(days(20), 13)}
+    assert list(fair_bar(stuck, rule, None)) == [IN_TIME, AT_ALL]
+    assert list(fair_bar(alarm(20, missed=17), rule, None)) == [FALSE]  # 3 is under 16 / 4
+    assert fair_bar(alarm(20, missed=16), rule, None) == {}
+    assert value_of(FALSE, fair_bar(alarm(20), rule, budget=3)[FALSE]) == 3
+    assert fair_bar(alarm(20), rule, budget=0.5) == {}
 
 
 def test_a_tolerance_is_forgiven_first():
@@ -61,7 +82,7 @@ def test_a_tolerance_is_forgiven_first():
 
 
 def test_the_tolerance_of_an_rmse_is_in_its_own_unit():
-    versions = Versions(*({RMSE: tally(days(20), error**2)} for error in (12, 10)))
+    versions = Contenders(*({RMSE: tally(days(20), error**2)} for error in (12, 10)))
     # Each of 20 days loses 2 mg/dL, of which chance could explain 1.645 x 2 / sqrt(20) = 0.74.
     assert "clearly behind" in objection(versions, versions, 1.2)
     assert objection(versions, versions, 1.3) is None
@@ -69,7 +90,7 @@ def test_the_tolerance_of_an_rmse_is_in_its_own_unit():
 
 def test_a_large_loss_in_one_stretch_is_not_put_down_to_chance():
     old, new = np.full(20, 100), np.append(np.full(19, 100), 1000)
-    versions = Versions({RMSE: tally(days(20), new)}, {RMSE: tally(days(20), old)})
+    versions = Contenders({RMSE: tally(days(20), new)}, {RMSE: tally(days(20), old)})
     assert "far behind" in objection(versions, versions, 0)
 
 

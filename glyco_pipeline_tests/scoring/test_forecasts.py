@@ -4,9 +4,9 @@ import pytest
 
 from glyco_pipeline.prepare import scale_windows as inputs
 from glyco_pipeline.reports.blocks import Scores
-from glyco_pipeline.scoring.comparison import value_of
 from glyco_pipeline.scoring.error_grids import clarke_zones, parkes_zones
 from glyco_pipeline.scoring.forecast_errors import delay_min
+from glyco_pipeline.scoring.gate import value_of
 from glyco_pipeline.settings.loading import parse_settings
 from glyco_pipeline.studies import forecast_revision_2
 from glyco_pipeline.tasks.forecast import ForecastTask, PersonalForecastTask

@@ -4,7 +4,12 @@ import numpy as np
 import pandas as pd
 import pytest
 
-from glyco_pipeline.scoring.alarm_verdicts import COUNT_COLUMNS, compare_alarms, matched_trend
+from glyco_pipeline.scoring.alarm_verdicts import (
+    COUNT_COLUMNS,
+    compare_alarms,
+    matched_trend,
+    verdict_rows,
+)
 from glyco_pipeline.scoring.forecast_verdicts import compare_forecasts
 from glyco_pipeline.scoring.verdicts import Measure, jackknife_half_width
 from glyco_pipeline.tasks.alarm import AlarmTask
@@ -71,6 +76,25 @@ def test_an_alarm_that_fails_more_than_one_in_a_hundred_is_not_better(people, ve
     assert (comparison.verdict, comparison.failed) == (verdict, {"p3": "silent"})
     assert f"people it fails: 1 of {people}" in comparison.in_words("trend")
     assert comparison.row("m", "hypo", 30, "trend")["failed"] == "p3 (silent)"
+
+
+def test_one_false_alarm_in_a_short_recording_is_not_being_stuck():
+    ours, rule = counts(7, in_time=10), counts(7)
+    ours.loc["p6"], rule.loc["p6"] = [0, 0, 1, 0, 0.06], [0, 0, 0, 0, 0.06]
+    assert compare_alarms(ours, rule, "lows", {}).verdict == "better"
+
+
+def test_two_ids_of_one_person_are_failed_once():
+    comparison = compared(2, groups={"p1": "p0"}, false=900)
+    assert "people it fails: 1 of 1" in comparison.in_words("trend")
+
+
+def test_the_sentence_of_a_trade_has_the_matched_rules_verdict():
+    by_margin = {f"p{at}": np.array([[60, 90, 100], [65, 90, 150]]) for at in range(6)}
+    models = {"m": counts(in_time=10, false=50), "trend": counts()}
+    plain, matched = verdict_rows(models, {"m": by_margin}, "hypo", 30, {})
+    assert (plain["verdict"], matched["verdict"]) == ("trade", "better")
+    assert plain["sentence"].endswith("(trend_matched), the verdict is better.")
 
 
 def test_copies_of_one_person_are_no_evidence():

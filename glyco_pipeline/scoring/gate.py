@@ -11,19 +11,22 @@ import numpy as np
 import pandas as pd
 from scipy.special import ndtri
 
-from glyco_pipeline.scoring.verdicts import Measure
+from glyco_pipeline.scoring.alarm_verdicts import is_stuck
+from glyco_pipeline.scoring.event_metrics import NOUNS, three_measures
+from glyco_pipeline.scoring.verdicts import Measure, listed
 
 _BLOCK = "3h"  # errors within a block go together, so each block is one piece of evidence
 _CHANCE_OF_A_FALSE_REFUSAL = 0.05  # shared among the counts
 _ENOUGH_EXPOSURE = 20  # episodes, days or nights: a count that rests on fewer is thin
 _LEAST_EPISODES = 5  # in all of the recordings
+_USELESS_BELOW = 0.25  # of the episodes that the trend rule warns of
 
 # For each measure, rows of patient_id, time, amount and exposure. Its value is the sum of the
 # amounts over that of the exposures, such as false alarms over days.
 Tallies = dict[Measure, pd.DataFrame]
 
 
-class Versions(NamedTuple):
+class Contenders(NamedTuple):
     """Two models' tallies of the same slots."""
 
     new: Tallies
@@ -76,13 +79,13 @@ def _amounts_by_block(rows: pd.DataFrame) -> pd.Series:
     return rows["amount"].astype(float).groupby([rows["patient_id"], blocks]).sum()
 
 
-def changes(versions: Versions) -> list[Change]:
+def changes(both: Contenders) -> list[Change]:
     """Each count that both have a value for. The test is McNemar's, extended to sums."""
-    measures = [measure for measure in versions.new if measure in versions.old]
+    measures = [measure for measure in both.new if measure in both.old]
     z = -ndtri(_CHANCE_OF_A_FALSE_REFUSAL / max(len(measures), 1))
     found = []
     for measure in measures:
-        ours, theirs = versions.new[measure], versions.old[measure]
+        ours, theirs = both.new[measure], both.old[measure]
         new, old = value_of(measure, ours), value_of(measure, theirs)
         if np.isnan(new) or np.isnan(old):
             continue
@@ -94,25 +97,64 @@ def changes(versions: Versions) -> list[Change]:
     return found
 
 
-def listed(some: list[Change]) -> str:
-    return " and ".join(map(str, some))
+def _amount(tallies: Tallies, measure: Measure) -> float:
+    return float(tallies[measure]["amount"].sum())
 
 
-def _episodes(tallies: Tallies, column: str) -> int:
-    """Of every kind together: how many there are (`exposure`), or were warned of (`amount`)."""
-    return int(sum(rows[column].sum() for of, rows in tallies.items() if of.counts_warnings))
+def _exposure(tallies: Tallies, measure: Measure) -> float:
+    return float(tallies[measure]["exposure"].sum())
 
 
-def objection(unseen: Versions, whole: Versions, tolerance: float) -> str | None:
+def fair_bar(old: Tallies, rule: Tallies, budget: float | None) -> Tallies:
+    """Stand-ins for the counts of a promoted alarm that no working alarm need match.
+
+    One that is stuck on warns of everything, and one that warns of next to nothing has no false
+    alarms: there the trend rule sets the bar. Nor need it be quieter than both versions' `budget`.
+    """
+    stand_ins = {}
+    for noun in NOUNS.values():
+        in_time, at_all, false = three_measures(noun).values()
+        if false not in old:
+            continue
+        days = _exposure(old, false)
+        if is_stuck(_amount(old, false), days, _amount(rule, false)):
+            stand_ins |= {in_time: rule[in_time], at_all: rule[at_all]}
+        elif budget is not None and _amount(old, false) < budget * days:
+            stand_ins[false] = old[false].assign(amount=budget * old[false]["exposure"])
+        elif _amount(old, at_all) < _USELESS_BELOW * _amount(rule, at_all):
+            stand_ins[false] = rule[false]
+    return stand_ins
+
+
+def _lack_of_evidence(unseen: Contenders, whole: Contenders) -> str | None:
+    """Each kind of episode must be warned of in `unseen`: any model can learn the rest by heart."""
+    measures = [measure for measure in unseen.new if measure.counts_warnings]
+    if not measures:
+        return None
+    for measure in measures:
+        warned, before = _amount(unseen.new, measure), _amount(unseen.old, measure)
+        if warned < before / 2:
+            return f"it has {warned:.0f} {measure.name}, against {before:.0f}"
+        if not _exposure(unseen.new, measure) and _amount(whole.old, measure) >= _LEAST_EPISODES:
+            return f"too little happens to tell: there is no episode for {measure.name}"
+    if not any(_amount(unseen.new, measure) for measure in measures):
+        return "it warns of no episode"
+    episodes = sum(_exposure(whole.new, measure) for measure in measures)
+    if episodes < _LEAST_EPISODES:
+        return f"too little happens to tell, and all the data hold only {episodes:.0f} episodes"
+    return None
+
+
+def objection(unseen: Contenders, whole: Contenders, tolerance: float) -> str | None:
     """Why the new version may not replace the old, if there is a reason.
 
     `unseen` is of the slots that neither has trained on, and `whole` of all the recordings. These
     flatter the new version, so they can only count against it, and only where `unseen` is thin.
     """
     on_unseen = changes(unseen)
-    has_episodes = any(measure.counts_warnings for measure in unseen.new)
-    if not on_unseen or (has_episodes and not _episodes(unseen.new, "exposure")):
-        return "those hold no event to score"
+    episodes = [_exposure(unseen.new, measure) for measure in unseen.new if measure.counts_warnings]
+    if not on_unseen or (episodes and not any(episodes)):
+        return "there is no event to score"
     if losses := [change for change in on_unseen if change.is_clear_loss(tolerance)]:
         return f"it is clearly behind on {listed(losses)}"
 
@@ -127,13 +169,4 @@ def objection(unseen: Versions, whole: Versions, tolerance: float) -> str | None
         )
 
     # A tolerance of 1 forgives the loss of every episode, and so needs no evidence about them.
-    if not has_episodes or tolerance >= 1:
-        return None
-    # A model that has only learned its training data by heart passes on the whole recordings.
-    warned, episodes = (_episodes(unseen.new, column) for column in ("amount", "exposure"))
-    before = _episodes(unseen.old, "amount")
-    if not warned or warned < before / 2:
-        return f"it warns of only {warned} of {episodes} episodes, against {before}"
-    if (total := _episodes(whole.new, "exposure")) < _LEAST_EPISODES:
-        return f"too little happens to tell, and all the data hold only {total} episodes"
-    return None
+    return None if tolerance >= 1 else _lack_of_evidence(unseen, whole)
