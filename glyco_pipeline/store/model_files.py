@@ -24,10 +24,18 @@ def save_parts(folder: Path, parts: Mapping[str, Part]) -> None:
         np.savez_compressed(folder / f"{name}.npz", allow_pickle=False, **part.arrays)
 
 
+def _load_arrays(path: Path) -> Arrays:
+    with np.load(path, allow_pickle=False) as stored:
+        return dict(stored)
+
+
 def load_parts(folder: Path) -> dict[str, Part]:
     """In the order of their names."""
     parts = {}
     for path in sorted(folder.glob("*.npz")):
-        with np.load(path, allow_pickle=False) as stored:
-            parts[path.stem] = Part(read_json(path.with_suffix(".json")), dict(stored))
+        try:
+            arrays = _load_arrays(path)
+        except SystemError:  # early Python 3.11 can trip when two threads parse a header at once
+            arrays = _load_arrays(path)
+        parts[path.stem] = Part(read_json(path.with_suffix(".json")), arrays)
     return parts

@@ -84,7 +84,8 @@ def test_only_what_works_is_promoted_and_new_rules_judge_again(gate, study):
             glyco_pipeline.predict(site.raw, site.home, study=study)
     sound = release(SOUND)
     assert sound["action"] == "promoted"
-    assert STUDIES[study].task.baseline in sound["reason"]
+    task = STUDIES[study].task
+    assert f"Against {task.strong_baseline or task.baseline}, the verdict is" in sound["reason"]
 
     poor = release(POOR)
     assert poor["action"] == "refused"
