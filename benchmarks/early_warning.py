@@ -21,7 +21,7 @@ import click
 import numpy as np
 import pandas as pd
 
-from glyco_pipeline.prepare.overlap import shared_traces
+from glyco_pipeline.prepare.overlap import fingerprints, shared_traces, trace_of
 from glyco_pipeline.reports.blocks import DISCLAIMER, Scores, number
 from glyco_pipeline.reports.model_card import markdown_table
 from glyco_pipeline.scoring import alarm_curves, alarm_scores
@@ -36,6 +36,7 @@ from glyco_pipeline.steps import bundled
 from glyco_pipeline.steps.study_data import open_for_study, participants, sources_of, task_of
 from glyco_pipeline.steps.warehouse import warehouse_step
 from glyco_pipeline.store.home import open_home
+from glyco_pipeline.store.warehouse import connect
 from glyco_pipeline.studies import base
 from glyco_pipeline.studies.early_warning import NAME, STUDY
 from glyco_pipeline.tasks.alarm import slots_by_patient
@@ -258,12 +259,15 @@ def cohorts(home):
 
 def strangers(cohort, training):
     """Without those who share a trace with a training patient."""
-    known = training.table("glucose")
-    known["patient_id"] = "training " + known["patient_id"]
-    pairs = shared_traces([known, cohort.table("glucose")])
-    return cohort.only(
-        list(set(cohort.patients) - {*pairs["patient_id"], *pairs["other_patient_id"]})
-    )
+    traces = {
+        prefix + name: trace_of(prefix + name, patient.table("glucose"))
+        for prefix, people in (("training ", training), ("", cohort))
+        for name, patient in people.one_by_one()
+    }
+    with connect(None) as connection:
+        pairs = shared_traces(connection, fingerprints(traces.values()), traces, traces.get)
+    known = {pair[side] for pair in pairs for side in ("patient_id", "other_patient_id")}
+    return cohort.only(list(set(cohort.patients) - known))
 
 
 @main.command()
