@@ -1,5 +1,6 @@
 """The rules that every alarm is reported beside."""
 
+from collections.abc import Iterable
 from itertools import product
 from typing import NamedTuple
 
@@ -53,6 +54,18 @@ def rule_scores(
         np.fmax(excess, excess + projection / span * changes[span] + margin)
         for span, projection, margin in rules
     ]
+
+
+def clairvoyant_scores(
+    slots: pd.DataFrame, event: str, preparation: Preparation, margins_mg_dl: Iterable[int]
+) -> list[np.ndarray]:
+    """For each margin, the trend rule's scores of one slot later: a mark that honest alarms miss.
+
+    Between a slow sensor's readings it sees the interpolated truth, or it would never sound.
+    """
+    seen = slots.assign(observed_mg_dl=slots["observed_mg_dl"].fillna(slots["truth_mg_dl"]))
+    rules = [RULES["trend"]._replace(margin_mg_dl=margin) for margin in margins_mg_dl]
+    return [np.append(score[1:], np.nan) for score in rule_scores(seen, event, preparation, rules)]
 
 
 def rule_counts(

@@ -1,7 +1,7 @@
 """Whether predictions follow the readings of another time than the one they are stamped with.
 
 A lag is the slots from a prediction's stamp to a reading. An honest forecast resembles the reading
-at its stamp even more than the one it is for, so every lag between those two is as it should be.
+at its stamp about as much as any later one, as it can know little of what comes next.
 """
 
 import numpy as np
@@ -12,6 +12,7 @@ _REACH = 15 * 60 // SLOT_MIN  # beyond the furthest time zone
 LAGS = np.arange(-_REACH, _REACH + 1)
 _MOST_ROWS, _LEAST_PAIRS = 3000, 48
 _SMOOTHING_SLOTS = 2  # a forecast from smoothed readings trails them by about this much
+_LEAST_PAIRS_FOR_EARLY = 1000  # on a single day, an honest forecast can be that lucky
 _ALARM_LAGS = (LAGS >= -3) & (LAGS <= 12)
 
 
@@ -37,13 +38,24 @@ def _correlations(sums: np.ndarray) -> np.ndarray:
 
 
 def forecast_shift_min(sums: np.ndarray, horizon_min: int) -> int | None:
-    """Give the lag, in minutes, at which forecasts fit far better than at any that is honest."""
+    """Give the lag, in minutes, at which forecasts fit far better than up to their target."""
     fit, horizon = _correlations(sums), horizon_min // SLOT_MIN
     best, honest = fit.argmax(), fit[(LAGS >= 0) & (horizon >= LAGS)].max()
     if -_SMOOTHING_SLOTS <= LAGS[best] <= horizon or fit[best] < 0.7:
         return None
     # What a straight line leaves unexplained must shrink by a third.
     is_far_better = 1 - fit[best] ** 2 < 2 / 3 * (1 - max(honest, 0) ** 2)
+    return int(LAGS[best]) * SLOT_MIN if is_far_better else None
+
+
+def early_stamp_min(sums: np.ndarray) -> int | None:
+    """Give the later lag, in minutes, at which forecasts fit far better than at their stamp."""
+    fit = _correlations(sums)
+    best, at_stamp = fit.argmax(), fit[(LAGS == 0) | (LAGS == 1)].max()
+    if LAGS[best] <= 1 or fit[best] < 0.7 or sums[0, best] < _LEAST_PAIRS_FOR_EARLY:
+        return None
+    # Honest forecasts of smooth traces, knowing the meals, can halve what is left unexplained.
+    is_far_better = 1 - fit[best] ** 2 < (1 - max(at_stamp, 0) ** 2) / 3
     return int(LAGS[best]) * SLOT_MIN if is_far_better else None
 
 

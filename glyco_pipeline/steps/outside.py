@@ -33,7 +33,7 @@ from glyco_pipeline.tasks.base import Chapter, Task
 from glyco_pipeline.tasks.forecast import ForecastTask
 from glyco_pipeline.user_models import catalog
 
-_REVISION = 2  # of how a file is read and filled
+_REVISION = 3  # of how a file is read and filled
 
 
 def _zones(project: Project, warehouse: Stamp) -> dict[str, str | None]:
@@ -45,8 +45,11 @@ def _zones(project: Project, warehouse: Stamp) -> dict[str, str | None]:
     return zone_of
 
 
-def _on_prediction_slots(rows: pd.DataFrame, cohort: Cohort, path: Path) -> pd.DataFrame:
-    """Give every slot that is scored a row. Refuse a file that predicts at none."""
+def on_prediction_slots(rows: pd.DataFrame, cohort: Cohort, path: Path) -> pd.DataFrame:
+    """Give every slot that is scored a row. Refuse a file that predicts at none.
+
+    An event or horizon without one value is dropped, as its scores would all be the filling's.
+    """
     series, places = sorted(rows[kind_of(rows)].unique()), rows.groupby("patient_id").indices
     frames = [
         on_slots(rows.iloc[places[name]], patient.table("slots"), series)
@@ -60,7 +63,9 @@ def _on_prediction_slots(rows: pd.DataFrame, cohort: Cohort, path: Path) -> pd.D
             f"{theirs['patient_id']} at {theirs['time']}, and the home with {first['patient_id']} "
             f"at {first['time']}"
         )
-    return pd.concat(frames, ignore_index=True)
+    placed = pd.concat(frames, ignore_index=True)
+    is_empty = placed.groupby(kind_of(placed))["is_filled"].transform("all")
+    return placed[~is_empty].reset_index(drop=True)
 
 
 def _completed(rows: pd.DataFrame, task: Task, folds: list[tuple[Fold, Cohort]]) -> pd.DataFrame:
@@ -95,7 +100,7 @@ def _outside_step(project: Project, path: Path, name: str) -> Step:
         unknown = SimpleNamespace(interval_level=None)
         task = kind(name, unknown, settings.preparation, settings.scoring, settings.seed)
         with open_cohort(project, list(warehouse.sources)) as cohort:
-            placed = _on_prediction_slots(file.rows, cohort, path)
+            placed = on_prediction_slots(file.rows, cohort, path)
             patients = sorted(placed["patient_id"].unique())
             folds = [
                 (fold, cohort.only(training_sample(project, fold.training)))

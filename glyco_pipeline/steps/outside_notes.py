@@ -5,8 +5,9 @@ from typing import Any
 
 import pandas as pd
 
-from glyco_pipeline.readers.predictions import is_given
+from glyco_pipeline.readers.predictions import is_given, kind_of
 from glyco_pipeline.reports.blocks import MOST_LISTED_PATIENTS, Block, Table, Text, plural
+from glyco_pipeline.scoring.event_metrics import NOUNS
 from glyco_pipeline.steps.outside_thresholds import PLAIN_THRESHOLD
 
 _UNKNOWN = "in the file, but no patient of this home"
@@ -46,15 +47,35 @@ def about_people(renamed: dict[str, str], left_out: dict[str, list[str]]) -> Ite
         yield f"Not scored ({reason}): {listed(ids)}."
 
 
+def _in_words(series: str | int) -> str:
+    return NOUNS[series] if isinstance(series, str) else f"{series} minutes ahead"
+
+
+def _about_filling(rows: pd.DataFrame) -> Iterator[str]:
+    is_filled, by_series = rows["is_filled"], rows.groupby(kind_of(rows))
+    filling = "no alarm" if "event" in rows else "the last reading"
+    counts = "; ".join(
+        f"{_in_words(series)}, {own['is_filled'].sum():,} of {len(own):,}"
+        for series, own in by_series
+    )
+    yield (
+        f"{is_filled.sum():,} of the {len(rows):,} rows scored ({is_filled.mean():.1%}) were "
+        f"missing or blank, and were filled with {filling}: {counts}."
+    )
+    for series, own in by_series:
+        is_mostly_filled = own.groupby("patient_id")["is_filled"].mean() > 0.5
+        if is_mostly_filled.any():
+            patients = listed(is_mostly_filled.index[is_mostly_filled])
+            yield f"Most rows were filled for these patients ({_in_words(series)}): {patients}."
+
+
 def about_rows(in_file: pd.DataFrame, placed: pd.DataFrame, rows: pd.DataFrame) -> Iterator[str]:
     """Count what was filled and what was not used. `rows` are `placed`, once completed."""
-    is_filled, is_alarm = rows["is_filled"], "event" in rows
+    is_filled, is_alarm, kind = rows["is_filled"], "event" in rows, kind_of(rows)
+    if empty := sorted(set(in_file[kind].unique()) - set(rows[kind].unique())):
+        yield f"Not scored (no value at any prediction slot): {listed(map(_in_words, empty))}."
     if is_filled.any():
-        filling = "no alarm" if is_alarm else "the last reading"
-        yield (
-            f"{is_filled.sum():,} of the {len(rows):,} rows scored ({is_filled.mean():.1%}) were "
-            f"missing or blank, and were filled with {filling}."
-        )
+        yield from _about_filling(rows)
     if not is_alarm:
         bounds = placed.reindex(columns=["lower_mg_dl"])["lower_mg_dl"]
         if points := (rows["lower_mg_dl"].notna() & (bounds.isna() | is_filled)).sum():

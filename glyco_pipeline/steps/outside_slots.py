@@ -10,8 +10,10 @@ from glyco_pipeline.prepare.grid import SLOT, nearest_slot
 from glyco_pipeline.prepare.windows import is_prediction_slot
 from glyco_pipeline.readers.predictions import is_given, kind_of
 
-_ON_STRIDE = 0.9  # of the steps; a stride may start afresh after a gap in the readings
+_ON_STRIDE = 0.9  # of the steps
+_LEAST_UNBROKEN = 0.25  # of the steps; fewer would leave most rows free to be picked
 _LEAST_STEPS = 4  # of exactly the stride, or it may be chance
+_NO_STRIDE = (0.0, 1)
 _BOUNDS = ["lower_mg_dl", "upper_mg_dl"]
 
 
@@ -21,24 +23,37 @@ def _stride(steps: np.ndarray) -> tuple[float, int]:
     for stride in lengths[(counts >= _LEAST_STEPS) & (lengths > 1)][::-1]:
         if (share := counts[lengths % stride == 0].sum() / len(steps)) >= _ON_STRIDE:
             return share, int(stride)
-    return 0, 1
+    return _NO_STRIDE
+
+
+def _run_numbers(by_clock: np.ndarray) -> np.ndarray:
+    """Number the runs of prediction slots that no gap in the readings interrupts."""
+    steps = np.diff(by_clock)
+    return np.append(0, np.cumsum(steps > np.median(steps)))
 
 
 def on_stride(times: pd.DatetimeIndex, has_row: np.ndarray) -> np.ndarray:
     """Mark the prediction slots that a series is due at: those on its stride, or else all.
 
-    A stride counts either the clock or prediction slots, which differ where readings are missing.
+    A stride counts either the clock or prediction slots, which differ where readings are missing,
+    or it starts afresh after a gap.
     """
     by_slot, by_clock = np.arange(len(times)), ((times - times[0]) // SLOT).to_numpy()
-    steps = np.diff(by_slot[has_row])
+    steps, clock_steps = np.diff(by_slot[has_row]), np.diff(by_clock[has_row])
     # Every slot of a 15-minute sensor is no stride, though the clock would say so.
     if not len(steps) or np.bincount(steps).argmax() == 1:
         return np.ones(len(times), bool)
-    slot_fit, clock_fit = _stride(steps), _stride(np.diff(by_clock[has_row]))
+    run = pd.Series(_run_numbers(by_clock))
+    is_unbroken = np.diff(run[has_row]) == 0
+    slot_fit, clock_fit = _stride(steps), _stride(clock_steps)
+    if slot_fit == clock_fit == _NO_STRIDE and is_unbroken.mean() >= _LEAST_UNBROKEN:
+        slot_fit, clock_fit = _stride(steps[is_unbroken]), _stride(clock_steps[is_unbroken])
     places, (_, stride) = (by_clock, clock_fit) if clock_fit >= slot_fit else (by_slot, slot_fit)
     given = pd.Series(places).where(has_row)
-    previous, following = given.ffill(), given.bfill()
-    is_in_step = (places - previous.fillna(following)) % stride == 0
+    previous, following = given.groupby(run).ffill(), given.groupby(run).bfill()
+    # A run's own rows set its step, so that dropping its first or last one gains nothing.
+    in_step_with = previous.fillna(following).fillna(given.ffill()).fillna(given.bfill())
+    is_in_step = (places - in_step_with) % stride == 0
     return has_row | (is_in_step & ~(following - places < stride)).to_numpy()
 
 

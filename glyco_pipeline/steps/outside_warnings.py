@@ -1,7 +1,7 @@
 """Signs that predictions made elsewhere saw the future, or are stamped with the wrong time."""
 
 from collections import defaultdict
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 
 import numpy as np
 import pandas as pd
@@ -11,13 +11,18 @@ from glyco_pipeline.prepare.windows import is_beyond
 from glyco_pipeline.readers.predictions import kind_of
 from glyco_pipeline.scoring import time_shifts
 from glyco_pipeline.scoring.alarm_curves import on_grid
-from glyco_pipeline.scoring.alarm_verdicts import COUNT_COLUMNS, compare_alarms, patient_counts
-from glyco_pipeline.scoring.baselines import RULES, rule_scores
+from glyco_pipeline.scoring.alarm_verdicts import (
+    COUNT_COLUMNS,
+    compare_alarms,
+    matched_trend,
+    patient_counts,
+)
+from glyco_pipeline.scoring.baselines import clairvoyant_scores
 from glyco_pipeline.scoring.event_metrics import NOUNS
 from glyco_pipeline.scoring.forecast_errors import against_readings
-from glyco_pipeline.scoring.timeline import timeline_of
-from glyco_pipeline.scoring.verdicts import Comparison
-from glyco_pipeline.settings.sections import Scoring
+from glyco_pipeline.scoring.timeline import IN_TIME, timeline_of
+from glyco_pipeline.scoring.verdicts import LEAST_PEOPLE
+from glyco_pipeline.settings.sections import SLOT_MIN, Scoring
 from glyco_pipeline.steps.outside_notes import listed
 from glyco_pipeline.store.warehouse import Cohort
 
@@ -27,33 +32,64 @@ _LEAK_ADVICE = (
 )
 _SHIFT_ADVICE = "`time` must be when a prediction is made, on the patient's clock."
 _LEAST_FORECASTS = 20  # fewer can halve an error by luck
+_EARLY_ADVICE = "A window must be stamped with its last reading, not its first."
+# None is below 0: made quieter, clairvoyant warns so late that honest alarms beat it.
+_MARGINS_MG_DL = (*range(31), 33, 36, 40, 45, 50, 60, 80, 120)
+_LEAST_GAIN, _FAR_GAIN = 0.03, 0.1  # in the share of episodes warned in time
+_FAR_SIGMAS = 3
 
 
-def _against_clairvoyant(
+def _counts_beside_clairvoyant(
     rows: pd.DataFrame, event: str, cohort: Cohort, rules: Scoring
-) -> Comparison:
-    """Compare one event's decisions with the trend rule's at the next slot."""
-    ours, theirs = {}, {}
+) -> tuple[pd.DataFrame, dict[str, np.ndarray]]:
+    """Count one event's warnings, and each patient's under clairvoyant at each of its margins."""
+    ours, by_margin = {}, {}
     for name, own in rows.groupby("patient_id"):
         patient = cohort.only([name])
         slots, days = patient.table("slots"), days_of(patient.table("periods"), own["time"])
         (decision,) = on_grid(own, "decision", {name: slots})
         line = timeline_of(slots, event, cohort.preparation, rules, ~np.isnan(decision))
-        (trend,) = rule_scores(slots, event, cohort.preparation, [RULES["trend"]])
         ours[name] = patient_counts(line, decision > 0, days)
-        theirs[name] = patient_counts(line, np.append(trend[1:] > 0, False), days)
-    model, clairvoyant = (
-        pd.DataFrame.from_dict(side, "index", columns=COUNT_COLUMNS) for side in (ours, theirs)
+        scores = clairvoyant_scores(slots, event, cohort.preparation, _MARGINS_MG_DL)
+        by_margin[name] = np.array([line.three_counts(score > 0) for score in scores])
+    return pd.DataFrame.from_dict(ours, "index", columns=COUNT_COLUMNS), by_margin
+
+
+def _is_far_ahead(ours: pd.Series, theirs: pd.Series) -> bool:
+    """Say whether total counts are too far ahead for chance, however few people they are of."""
+    gain, saved = ours["in_time"] - theirs["in_time"], theirs["false"] - ours["false"]
+    warned = ours["in_time"] + theirs["in_time"]
+    # A sign test, on as many episodes as only one of the two can have warned of.
+    disputed = min(warned, 2 * ours["episodes"] - warned)
+    if gain > max(_FAR_GAIN * ours["episodes"], _FAR_SIGMAS * np.sqrt(disputed)):
+        return True
+    by_chance = _FAR_SIGMAS * np.sqrt(ours["false"] + theirs["false"])
+    warns_as_well = gain >= 0 and ours["at_all"] >= theirs["at_all"] > 0
+    return warns_as_well and saved > max(theirs["false"] / 2, by_chance)
+
+
+def _beats_clairvoyant(
+    ours: pd.DataFrame, by_margin: dict[str, np.ndarray], noun: str, groups: Mapping[str, str]
+) -> bool:
+    """Set an alarm against clairvoyant as it is, and as noisy as the alarm."""
+    plain = matched_trend(ours, {name: counts[:1] for name, counts in by_margin.items()})
+    matched = matched_trend(ours, by_margin)
+    in_time = compare_alarms(ours, matched, noun, groups).differences[IN_TIME]
+    is_clearly_ahead = in_time.is_clear and in_time.ours - in_time.theirs > _LEAST_GAIN
+    return (
+        compare_alarms(ours, plain, noun, groups).verdict == "better"
+        or (is_clearly_ahead and in_time.people >= LEAST_PEOPLE)
+        or _is_far_ahead(ours.sum(), matched.sum())
     )
-    return compare_alarms(model, clairvoyant, NOUNS[event], cohort.groups())
 
 
 def _alarm_leaks(rows: pd.DataFrame, cohort: Cohort, rules: Scoring) -> Iterator[str]:
     for event, own in rows.groupby("event"):
-        if _against_clairvoyant(own, event, cohort, rules).verdict == "better":
+        ours, by_margin = _counts_beside_clairvoyant(own, event, cohort, rules)
+        if _beats_clairvoyant(ours, by_margin, NOUNS[event], cohort.groups()):
             yield (
-                f"{_LEAK} for {NOUNS[event]} the alarm is better than clairvoyant, the trend rule "
-                f"given the next reading. {_LEAK_ADVICE}"
+                f"{_LEAK} for {NOUNS[event]} the alarm beats clairvoyant, the trend rule given "
+                f"the glucose of {SLOT_MIN} minutes later. {_EARLY_ADVICE} {_LEAK_ADVICE}"
             )
 
 
@@ -93,8 +129,9 @@ def _offset(lag_min: int) -> str:
 def _shifts(given: pd.DataFrame, cohort: Cohort) -> Iterator[str]:
     """Warn of predictions that fit the readings far better at another offset."""
     for series, by_patient in _lagged_sums(given, cohort).items():
+        pooled = np.sum(list(by_patient.values()), axis=0)
         if isinstance(series, str):  # one patient's few episodes could line up by chance
-            if lag := time_shifts.alarm_shift_min(np.sum(list(by_patient.values()), axis=0)):
+            if lag := time_shifts.alarm_shift_min(pooled):
                 yield (
                     f"{_LEAK} the alarms of {NOUNS[series]} fit the readings far better "
                     f"{_offset(lag)}. {_SHIFT_ADVICE}"
@@ -111,6 +148,11 @@ def _shifts(given: pd.DataFrame, cohort: Cohort) -> Iterator[str]:
             yield (
                 f"{_LEAK} the {series}-minute forecasts of {listed(shifted)} fit the readings far "
                 f"better at another offset, most often {_offset(usual)}. {cause} {_SHIFT_ADVICE}"
+            )
+        elif lag := time_shifts.early_stamp_min(pooled):
+            yield (
+                f"{_LEAK} the {series}-minute forecasts fit the readings far better {_offset(lag)} "
+                f"than at it. They may be stamped too early. {_EARLY_ADVICE}"
             )
 
 

@@ -138,6 +138,17 @@ def _all_day_contests(
     yield from filter(None, (contest.result(groups, seed) for contest in apart))
 
 
+def _whose_alarm(task: NightAlarmTask, stored: Predictions) -> str:
+    """Say which model a night study's name stands for. Only our alarm's rows have a threshold."""
+    frames = (stored.of(patient, ["model", "threshold"]) for patient in stored.patients)
+    if any(task.name in rows.dropna()["model"].unique() for rows in frames if "threshold" in rows):
+        return (
+            f"The alarm {task.name} is our own logistic regression, not the paper's model, which "
+            f"is {task.paper_alarm}."
+        )
+    return f"The alarm {task.name} is the paper's model, as no fold could fit ours."
+
+
 def _night_contests(
     project: Project, reports: dict[str, Stamp], cohort: Cohort
 ) -> Iterator[Contest]:
@@ -145,11 +156,7 @@ def _night_contests(
         return
     stored = _stored(project, reports, "alarm") | nights
     tasks = {name: _night_task(project, name, reports[name]) for name in nights}
-    note = " ".join(
-        f"The alarm {name} is our own logistic regression, not the paper's model, which is "
-        f"{task.paper_alarm}."
-        for name, task in tasks.items()
-    )
+    note = " ".join(_whose_alarm(task, nights[name]) for name, task in tasks.items())
     venue = _main_venue(reports, stored)
     contest = AlarmContest("hypo", "night lows", venue, project.settings.scoring)
     _judge_alarms([contest], stored, tasks, cohort)

@@ -1,13 +1,16 @@
 import json
 import re
 import shutil
+from types import SimpleNamespace
 
 import numpy as np
 import pandas as pd
 import pytest
 
 import glyco_pipeline
+from glyco_pipeline.steps.overview import _whose_alarm
 from glyco_pipeline.store.artifacts import read_stamp
+from glyco_pipeline.store.predictions import Predictions
 from glyco_pipeline_tests.helpers import Site, write_xml
 from glyco_pipeline_tests.homes import edit
 
@@ -70,6 +73,16 @@ def test_the_overview_judges_the_same_alarm(finished_nights):
         rate = metrics.set_index("model").loc[model, "value"]
         assert f"{rate:.2f} (" in re.search(f">{model}</t[dh]>.*?</tr>", page, re.DOTALL)[0]
     assert page.count("night_features is our own logistic regression, not the paper") == 2
+
+
+@pytest.mark.parametrize(
+    ("columns", "is_ours"),
+    [({}, False), ({"threshold": np.nan}, False), ({"threshold": [np.nan, 0.2]}, True)],
+)
+def test_the_overview_calls_an_alarm_ours_only_if_some_fold_fitted_it(columns, is_ours):
+    rows = pd.DataFrame({"patient_id": ["a", "b"], "model": "night", **columns})
+    task = SimpleNamespace(name="night", paper_alarm="night:paper_threshold")
+    assert ("our own logistic regression" in _whose_alarm(task, Predictions(rows))) == is_ours
 
 
 def test_night_attention_outputs(finished_nights):

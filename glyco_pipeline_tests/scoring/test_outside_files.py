@@ -4,11 +4,14 @@ import numpy as np
 import pandas as pd
 import pytest
 
-from glyco_pipeline.scoring.baselines import RULES, rule_scores
+from glyco_pipeline.scoring.alarm_verdicts import COUNT_COLUMNS
+from glyco_pipeline.scoring.baselines import RULES, clairvoyant_scores, rule_scores
 from glyco_pipeline.settings.sections import Preparation, Scoring
+from glyco_pipeline.steps.outside import on_prediction_slots
+from glyco_pipeline.steps.outside_notes import about_rows
 from glyco_pipeline.steps.outside_slots import filled_alarms, filled_forecasts, on_slots, on_stride
 from glyco_pipeline.steps.outside_thresholds import decided, threshold_notes
-from glyco_pipeline.steps.outside_warnings import warnings_about
+from glyco_pipeline.steps.outside_warnings import _beats_clairvoyant, warnings_about
 from glyco_pipeline.tasks.alarm import AlarmTask
 from glyco_pipeline_tests.helpers import a_day, at, cohort_of, prepare, readings
 
@@ -69,6 +72,60 @@ def test_a_stride_is_due_whatever_is_dropped_from_it(clock, due, dropped):
     kept = due[np.random.default_rng(0).random(len(due)) >= dropped]
     times = pd.DatetimeIndex([at(5 * number) for number in clock])
     assert list(clock[on_stride(times, np.isin(clock, kept))]) == list(due)
+
+
+# Twelve runs of readings, with four rows in each: a quarter of the steps cross a gap.
+RUNS = [np.arange(60) + 63 * run + run**2 // 8 for run in range(12)]
+RESTARTING = np.concatenate([run[11::16] for run in RUNS])
+
+
+@pytest.mark.parametrize(
+    "dropped",
+    [[], [5], [7], [8], [7, 8, 9]],
+    ids=["none", "within a run", "before a gap", "after a gap", "around a gap"],
+)
+def test_a_stride_that_restarts_after_each_gap_is_due_whatever_is_dropped(dropped):
+    clock = np.concatenate(RUNS)
+    times = pd.DatetimeIndex([at(5 * number) for number in clock])
+    is_due = on_stride(times, np.isin(clock, np.delete(RESTARTING, dropped)))
+    assert list(clock[is_due]) == list(RESTARTING)
+
+
+def test_rows_picked_freely_between_many_gaps_are_no_stride():
+    clock = np.r_[0:50, [number for number in range(50, 900) if number % 5]]
+    picked = np.r_[0:50:10, np.random.default_rng(0).choice(clock[50:], 40, replace=False)]
+    times = pd.DatetimeIndex([at(5 * number) for number in clock])
+    assert on_stride(times, np.isin(clock, picked)).all()
+
+
+def test_filled_rows_are_counted_for_each_horizon_and_name_whom_they_mostly_stand_for():
+    rows = file_of([0, 1, 2, 3, 0], horizon_min=[30, 30, 30, 30, 60], forecast_mg_dl=99)
+    whole = file_of([0, 0], horizon_min=[30, 60], forecast_mg_dl=99).assign(patient_id="q")
+    on_both = [on_slots(rows, SLOTS, [30, 60])]
+    on_both.append(on_slots(whole, SLOTS.assign(patient_id="q"), [30, 60]))
+    placed = pd.concat(on_both, ignore_index=True)
+    counts, people = about_rows(pd.concat([rows, whole]), placed, filled_forecasts(placed))
+    assert "30 minutes ahead, 0 of 5; 60 minutes ahead, 3 of 5." in counts
+    assert people.startswith("Most rows were filled for these patients (60 minutes ahead): p.")
+
+
+@pytest.mark.parametrize(
+    ("kind", "series", "column", "name"),
+    [
+        ("horizon_min", [30, 60], "forecast_mg_dl", "60 minutes ahead"),
+        ("event", ["hypo", "hyper"], "decision", "highs"),
+    ],
+)
+@pytest.mark.parametrize(("slot", "value"), [(1, np.nan), (-9, 1)], ids=["blank", "off the slots"])
+def test_a_horizon_or_event_without_a_value_is_dropped_and_named(
+    kind, series, column, name, slot, value
+):
+    rows = file_of([0, 1, slot], **{kind: [series[0], *series], column: [1, 1, value]})
+    with cohort_of({"p": {"glucose": readings(a_day())}}) as cohort:
+        placed = on_prediction_slots(rows, cohort, "file.csv")
+    assert list(placed[kind]) == [series[0]] * 2
+    notes = about_rows(rows, placed, placed.assign(lower_mg_dl=np.nan))
+    assert next(notes) == f"Not scored (no value at any prediction slot): {name}."
 
 
 def test_a_few_rows_are_no_stride():
@@ -132,15 +189,50 @@ def test_an_alarm_that_its_threshold_silences_is_told_so(cohort):
     [
         (lambda slots: trend(slots) > 0, None),
         (lambda slots: trend(slots) > -10, None),
+        (lambda slots: trend(slots) > -20, None),
         (lambda slots: slots.index % 7 == 0, None),
         (lambda slots: trend(slots).shift(-1) > 0, None),  # level with clairvoyant, not better
-        (lambda slots: slots["truth_mg_dl"].shift(-4) < 70, "better than clairvoyant"),
+        (lambda slots: slots["truth_mg_dl"].shift(-4) < 70, "clairvoyant"),
+        (lambda slots: trend(slots).shift(-3) > 5, "clairvoyant"),  # stamped 15 minutes early
         (lambda slots: trend(slots).shift(48) > 0, "far better 240 minutes before"),
     ],
 )
 def test_warnings_about_alarms(cohort, make, warning):
     warnings = warnings_about(alarms(cohort, "decision", make), cohort, Scoring())
     assert [warning in text for text in warnings] == ([True] if warning else [])
+
+
+def test_a_blatant_leak_is_warned_of_in_two_people(cohort):
+    two = cohort.only(["a", "b"])
+    rows = alarms(two, "decision", lambda slots: slots["truth_mg_dl"].shift(-4) < 70)
+    assert ["clairvoyant" in text for text in warnings_about(rows, two, Scoring())] == [True]
+
+
+@pytest.mark.parametrize(
+    ("people", "ours", "is_warned"),
+    [
+        (6, [97, 97, 100], True),  # a trade with clairvoyant, as it misses a few altogether
+        (6, [95, 100, 200], True),  # ahead of clairvoyant made as noisy
+        (6, [91, 100, 200], False),  # ahead of the plain one only
+        (1, [95, 100, 200], False),
+        (1, [99, 100, 100], True),
+        (1, [80, 100, 10], True),
+        (1, [80, 85, 10], False),
+    ],
+)
+def test_what_beats_clairvoyant(people, ours, is_warned):
+    names = list("abcdef"[:people])
+    counts = pd.DataFrame([[*ours, 100, 50]] * people, names, COUNT_COLUMNS)
+    by_margin = dict.fromkeys(names, np.array([[80, 100, 100], [90, 100, 200]]))
+    assert _beats_clairvoyant(counts, by_margin, "lows", {}) == is_warned
+
+
+def test_clairvoyant_sees_five_minutes_ahead_on_a_slow_sensor_too():
+    with cohort_of({"p": {"glucose": readings([120] * 30 + [90, 60] * 20, step_min=15)}}) as slow:
+        slots = slow.table("slots")
+    # At the reading of 90, the next slot is 80 and 30 under that of 15 minutes before: 50 is due.
+    (scores,) = clairvoyant_scores(slots, "hypo", Preparation(), [0])
+    assert list(scores[[87, 90]] > 0) == [False, True]
 
 
 def damped(now):
@@ -154,7 +246,10 @@ def damped(now):
         (damped, []),
         (lambda now: now.rolling(4).mean(), []),
         (lambda now: 0 * now + 120, []),
-        (lambda now: now.shift(-6) + 3, ["Under half is too good"]),
+        (lambda now: now.shift(-6) + 3, ["Under half is too good", "30 minutes after"]),
+        (lambda now: now + 2 * now.diff(3).fillna(0), []),
+        (lambda now: damped(now).shift(-3), ["Under half is too good", "stamped too early"]),
+        (lambda now: now.shift(-2), ["stamped too early"]),
         (lambda now: damped(now).shift(6), ["stamped with the time that they are for"]),
         (lambda now: now.shift(60), ["most often 300 minutes before"]),
         (lambda now: now.shift(-24), ["most often 120 minutes after"]),
