@@ -37,6 +37,7 @@ _EARLY_ADVICE = "A window must be stamped with its last reading, not its first."
 _MARGINS_MG_DL = (*range(31), 33, 36, 40, 45, 50, 60, 80, 120)
 _LEAST_GAIN, _FAR_GAIN = 0.03, 0.1  # in the share of episodes warned in time
 _FAR_SIGMAS = 3
+_NEARLY_ALL = 0.9  # even an alarm that knows the future misses a few episodes
 
 
 def _counts_beside_clairvoyant(
@@ -64,7 +65,7 @@ def _is_far_ahead(ours: pd.Series, theirs: pd.Series) -> bool:
     if gain > max(_FAR_GAIN * ours["episodes"], _FAR_SIGMAS * np.sqrt(disputed)):
         return True
     by_chance = _FAR_SIGMAS * np.sqrt(ours["false"] + theirs["false"])
-    warns_as_well = gain >= 0 and ours["at_all"] >= theirs["at_all"] > 0
+    warns_as_well = gain >= 0 and ours["at_all"] > _NEARLY_ALL * theirs["at_all"]
     return warns_as_well and saved > max(theirs["false"] / 2, by_chance)
 
 

@@ -216,7 +216,7 @@ def test_a_blatant_leak_is_warned_of_in_two_people(cohort):
         (6, [91, 100, 200], False),  # ahead of the plain one only
         (1, [95, 100, 200], False),
         (1, [99, 100, 100], True),
-        (1, [80, 100, 10], True),
+        (1, [80, 97, 10], True),
         (1, [80, 85, 10], False),
     ],
 )
