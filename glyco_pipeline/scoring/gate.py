@@ -111,7 +111,7 @@ def fair_bar(old: Tallies, rule: Tallies, budget: float | None) -> Tallies:
     One that is stuck on warns of everything, and one that warns of next to nothing has no false
     alarms: there the trend rule sets the bar. Nor need it be quieter than both versions' `budget`.
     """
-    stand_ins = {}
+    stand_ins: Tallies = {}
     for noun in NOUNS.values():
         in_time, at_all, false = three_measures(noun).values()
         if false not in old:
