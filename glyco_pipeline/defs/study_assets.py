@@ -61,9 +61,9 @@ def _leak_spec(study: Study, asset: str, partitions: Any = None) -> list[dg.Asse
 
 
 def _leak_results(check: dict[str, Any]) -> Iterator[dg.AssetCheckResult]:
-    """A leak that the settings declare only warns: such a model carries its caveat instead."""
-    is_declared = not check["passed"] and not check["refusal"]
-    severity = dg.AssetCheckSeverity.WARN if is_declared else dg.AssetCheckSeverity.ERROR
+    """A leak that the settings declare only warns, as does a check that could compare nothing."""
+    only_warns = not check["passed"] and not check["refusal"]
+    severity = dg.AssetCheckSeverity.WARN if only_warns else dg.AssetCheckSeverity.ERROR
     yield dg.AssetCheckResult(passed=check["passed"], severity=severity, description=check["note"])
     if check["refusal"]:
         raise ModelError(check["refusal"])
@@ -209,7 +209,7 @@ def production_assets(study: Study) -> list[dg.AssetsDefinition]:
 
     @_asset(study, gate.GATE_REVISION, deps=[production_model], kinds={"python"})
     def promotion(glyco: Resource) -> dg.MaterializeResult:
-        """Promotes the new version if it works, and is clearly behind on no count."""
+        """Promotes the new version if it works, and loses nothing that matters to the promoted one."""  # noqa: E501
         project = glyco.project()
         decision = gate.decide_promotion(project, study)
         write_front_page(project.home)

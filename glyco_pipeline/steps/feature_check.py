@@ -18,7 +18,7 @@ from glyco_pipeline.studies.base import Study
 from glyco_pipeline.user_models.leaks import MOST_PEOPLE
 from glyco_pipeline.user_models.study import FEATURE_CHECK, UserModel
 
-REVISION = 1
+REVISION = 2
 
 
 def has_features(study: Study) -> bool:

@@ -5,6 +5,7 @@ between the file and the prediction shows. A user's features have had a far clos
 see feature_check.py.
 """
 
+import logging
 from contextlib import suppress
 from typing import Any
 
@@ -21,7 +22,8 @@ from glyco_pipeline.steps.live_cohort import live_cohort
 from glyco_pipeline.store.warehouse import Cohort
 from glyco_pipeline.studies.base import caveat_of, predict
 from glyco_pipeline.tasks.base import Model, Tables
-from glyco_pipeline.user_models.leaks import SEED_ADVICE, UNSEEDED, passed, refused
+from glyco_pipeline.user_models.changes import first_change
+from glyco_pipeline.user_models.leaks import SEED_ADVICE, UNSEEDED, not_checked, passed, refused
 from glyco_pipeline.user_models.study import UserModel
 
 _SPAN = pd.Timedelta(days=4)  # enough for every study to predict, and quick to prepare
@@ -29,6 +31,7 @@ _MOST_PATIENTS_TRIED = 3
 _FEWEST_CUTS = 3
 _KEYS = ("time", "event", "horizon_min")
 _TOLERANCE = 1e-4
+log = logging.getLogger(__name__)
 
 
 def _until(tables: Tables, slot: pd.Timestamp) -> Tables:
@@ -74,17 +77,21 @@ def _cuts(
     return list(readings.index[places[places < len(readings)]].unique())
 
 
-def _first_change(whole: pd.DataFrame, cut: pd.DataFrame, until: pd.Timestamp) -> str | None:
+def _tolerance(before: np.ndarray, after: np.ndarray) -> np.ndarray:
+    """Wider than a feature's, as a network's arithmetic varies with the size of its batch."""
+    return _TOLERANCE * (1 + np.where(np.isfinite(before), np.abs(before), 0))
+
+
+def _shared_rows(
+    whole: pd.DataFrame, cut: pd.DataFrame, until: pd.Timestamp
+) -> tuple[pd.DataFrame, pd.DataFrame]:
+    """The numbers of the rows that both have until then. The first is indexed by time."""
     keys = [key for key in _KEYS if key in whole]
-    whole, cut = whole.set_index(keys).align(cut[cut["time"] <= until].set_index(keys), "inner")
-    for column in whole.select_dtypes("floating"):
-        is_same = np.isclose(whole[column], cut[column], _TOLERANCE, _TOLERANCE, equal_nan=True)
-        if not is_same.all():
-            at = int(np.argmin(is_same))
-            time = whole.index.get_level_values("time")[at]
-            before, after = whole[column].iloc[at], cut[column].iloc[at]
-            return f"{column!r} at {time} goes from {before:.5g} to {after:.5g}"
-    return None
+    whole, cut = whole.set_index(keys), cut[cut["time"] <= until].set_index(keys)
+    whole, cut = whole.align(cut, "inner", axis=0)
+    others = whole.select_dtypes(exclude="floating").columns
+    whole, cut = whole.drop(columns=others), cut.drop(columns=others, errors="ignore")
+    return whole.set_axis(whole.index.get_level_values("time")), cut
 
 
 def _last_days(tables: Tables, span: pd.Timedelta) -> Tables:
@@ -99,9 +106,15 @@ def _changes(
     whole: dict[str, pd.DataFrame], other: dict[str, pd.DataFrame], until: pd.Timestamp
 ) -> str | None:
     for kind, rows in other.items():
-        if change := _first_change(whole[kind], rows, until):
+        before, after = _shared_rows(whole[kind], rows, until)
+        if change := first_change(before, after, len(before), _tolerance):
             return f"the {kind} {change}"
     return None
+
+
+def _unchecked(model: Model, reason: str) -> dict[str, Any]:
+    log.warning("  %s was not checked for leaks, as %s", model.task.name, reason)
+    return not_checked(reason)
 
 
 def _check_patient(model: Model, patient: str, tables: Tables) -> dict[str, Any] | None:
@@ -111,15 +124,19 @@ def _check_patient(model: Model, patient: str, tables: Tables) -> dict[str, Any]
     leak, compared = None, 0
     for slot in _cuts(whole["prediction"], tables["glucose"], model.task.preparation):
         with suppress(ModelError):  # an honest feature function may fail on so little
-            change = _changes(whole, _outputs(model, patient, _until(tables, slot)), slot)
-            compared += 1
-            if change:
+            if not (cut := _outputs(model, patient, _until(tables, slot))):
+                continue
+            shared, _ = _shared_rows(whole["prediction"], cut["prediction"], slot)
+            compared += len(shared) > 0
+            if change := _changes(whole, cut, slot):
                 leak = f"{change} when patient {patient}'s data after {slot} is cut away"
                 break
     if not leak and isinstance(model, UserModel):
         with live_cohort({patient: tables}, model.task, {}) as cohort:
             if change := model.check_rows(cohort):
                 leak = f"the estimator's output {change}"
+    if not leak and not compared:
+        return _unchecked(model, f"it predicted nothing when patient {patient}'s data was cut")
     if not leak:
         return passed(
             f"nothing changed when patient {patient}'s data was cut at {compared} moments"
@@ -143,4 +160,4 @@ def check_for_leaks(model: Model, cohort: Cohort) -> dict[str, Any]:
             check = _check_patient(model, patient, _last_days(tables, pd.Timedelta.max))
         if check:
             return check
-    return passed("there was no prediction to compare")
+    return _unchecked(model, "there was no prediction to compare")

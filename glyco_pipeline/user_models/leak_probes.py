@@ -9,6 +9,7 @@ import numpy as np
 import pandas as pd
 
 from glyco_pipeline.prepare.windows import is_beyond
+from glyco_pipeline.scoring.cohort_metrics import VERY_HIGH, VERY_LOW
 from glyco_pipeline.settings.sections import EVENTS, SLOTS_PER_DAY, Preparation
 
 Future = Literal["cut", "held", "low", "high"]
@@ -24,6 +25,7 @@ _VALUES = {
 }
 _STANDOUTS_A_COLUMN, _MOST_STANDOUTS = 6, 200
 _APPROACHES_A_LIMIT, _RANDOM_SLOTS, _REPLACED_PLACES = 75, 300, 12
+_APPROACHES_A_FAR_LIMIT, _TURNS_A_KIND = 30, 20
 
 
 @dataclass(frozen=True)
@@ -71,14 +73,43 @@ def _standouts(table: pd.DataFrame, rng: np.random.Generator) -> list[int]:
 
 
 def _approaches(readings: pd.Series, limits: Preparation, rng: np.random.Generator) -> list[int]:
-    """Rows just before glucose passes either limit, and then rows up to an hour before."""
+    """Rows just before glucose passes a limit, 54 or 250, and then rows up to an hour before."""
     observed, rankings = np.flatnonzero(readings.notna()), []
-    for event in EVENTS:
-        beyond = is_beyond(readings.to_numpy()[observed], event, limits)
+    values = readings.to_numpy()[observed]
+    wanted = [(is_beyond(values, event, limits), _APPROACHES_A_LIMIT) for event in EVENTS]
+    wanted += [(far, _APPROACHES_A_FAR_LIMIT) for far in (values < VERY_LOW, values > VERY_HIGH)]
+    for beyond, most in wanted:
         crossings = rng.permutation(observed[1:][beyond[1:] & ~beyond[:-1]])
         before = [int(at) - slots for slots in (1, 3, 6, 2, 4, 9, 12) for at in crossings]
-        rankings.append(before[:_APPROACHES_A_LIMIT])
+        rankings.append(before[:most])
     return _in_turns(rankings)
+
+
+def _sharpest_turns(readings: pd.Series) -> list[int]:
+    """Rows of the largest spikes, bends and swings: those that cleaning or smoothing changes."""
+    observed = np.flatnonzero(readings.notna())
+    steps = np.diff(readings.to_numpy()[observed])
+    into, out = steps[:-1], steps[1:]
+    spikes = np.where(into * out < 0, np.minimum(np.abs(into), np.abs(out)), 0)
+    rankings = [
+        observed[1:-1][np.argsort(-sizes, kind="stable")[:_TURNS_A_KIND]].tolist()
+        for sizes in (spikes, np.abs(out - into), np.abs(into))
+    ]
+    return _in_turns(rankings)
+
+
+def _every_level(readings: pd.Series, rng: np.random.Generator) -> list[int]:
+    """Rows whose steps to the next reading, between them, pass every mg/dL up and down."""
+    observed, rows = np.flatnonzero(readings.notna()), []
+    values = readings.to_numpy()[observed].round()
+    for rising in (values, -values):
+        now, then, reached = rising[:-1], rising[1:], -np.inf
+        while (goes_higher := (then > now) & (then > reached)).any():
+            level = max(reached, now[goes_higher].min())
+            at = rng.choice(np.flatnonzero(goes_higher & (now <= level)))
+            rows.append(int(observed[at]))
+            reached = then[at]
+    return rng.permutation(rows).tolist()
 
 
 def _round_the_clock(readings: pd.Series, rng: np.random.Generator) -> list[int]:
@@ -100,6 +131,8 @@ def _aimed(
     recorded = frame.loc[:, frame.columns.isin(_VALUES["high"])].assign(reading=readings)
     before = [at - 1 for at in _standouts(recorded, rng)]
     yield "the largest doses, swings and gaps", "cut", before[:_MOST_STANDOUTS]
+    yield "the sharpest turns of glucose", "cut", _sharpest_turns(readings)
+    yield "every level of glucose", "cut", _every_level(readings, rng)
     yield "a random slot", "cut", anywhere
     # The first reading shows a start that was filled backwards.
     first = int(readings.notna().argmax())

@@ -3,7 +3,7 @@
 import warnings
 from collections.abc import Callable, Iterable
 from dataclasses import dataclass, replace
-from time import perf_counter
+from time import perf_counter, thread_time
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -11,15 +11,17 @@ import pandas as pd
 
 from glyco_pipeline.reports.blocks import plural
 from glyco_pipeline.settings.sections import SLOTS_PER_DAY, Preparation
+from glyco_pipeline.user_models.changes import first_change
 from glyco_pipeline.user_models.leak_probes import Probe, plan_probes
 
 RowFunction = Callable[[pd.DataFrame], pd.DataFrame]  # gives a row of numbers for each row
 MOST_PEOPLE = 100
 UNSEEDED = "it is not repeatable"
 SEED_ADVICE = "Seed its randomness, and keep nothing from one call to the next"
-_TOLERANCE_SD = 1e-4
 _MOST_SECONDS, _MOST_SECONDS_A_PERSON = 600, 30
-_FEW_PROBES = 300
+_QUICK_SECONDS = 0.05  # a call; such a function gets every probe, however many people there are
+_BUSIEST = 10  # how many times longer than its CPU time a call may take on a busy machine
+_FEW_PROBES, _EVERY_PROBE = 300, 10_000
 _CLOCK_SHIFT = pd.DateOffset(years=28)  # after which dates fall on the same weekdays
 
 
@@ -37,38 +39,9 @@ def refused(note: str) -> dict[str, Any]:
     return {"passed": False, "note": note, "refusal": note}
 
 
-def _spread(values: np.ndarray) -> float:
-    """The SD without the outermost values, of which a single huge one would hide any change."""
-    numbers = values[np.isfinite(values)]
-    return float(numbers.clip(*np.quantile(numbers, [0.01, 0.99])).std()) if len(numbers) else 0
-
-
-def _rounding(before: np.ndarray, after: np.ndarray) -> float:
-    """How far arithmetic on a whole column, such as a Fourier transform, can move any value."""
-    numbers = np.concatenate([before, after])
-    numbers = numbers[np.isfinite(numbers)]
-    is_single = (numbers.astype(np.float32) == numbers).all()
-    return (1e-6 if is_single else 1e-12) * np.abs(numbers).max(initial=0)
-
-
-def first_change(whole: pd.DataFrame, other: pd.DataFrame, rows: int) -> str | None:
-    """In words, a value among the first `rows` that is not the same in both."""
-    if not whole.columns.equals(other.columns):  # dummies of what has not happened yet, say
-        whole, other = (table.loc[:, ~table.columns.duplicated()] for table in (whole, other))
-        whole, other = whole.align(other, "inner", axis=1)
-    before, after = whole.to_numpy(), other.to_numpy()
-    old, new = before[:rows], after[:rows]
-    is_unequal = (old != new) & ~(np.isnan(old) & np.isnan(new))
-    for at in np.flatnonzero(is_unequal.any(axis=0)):
-        allowed = _TOLERANCE_SD * _spread(before[:, at]) + _rounding(before[:, at], after[:, at])
-        is_same = np.isclose(old[:, at], new[:, at], rtol=0, atol=allowed, equal_nan=True)
-        if not is_same.all():
-            row = int(np.argmin(is_same))
-            return (
-                f"{whole.columns[at]!r} at {whole.index[row]} goes from {old[row, at]:.7g} "
-                f"to {new[row, at]:.7g}"
-            )
-    return None
+def not_checked(reason: str) -> dict[str, Any]:
+    """Nothing could be compared. That warns, and blocks nothing."""
+    return {"passed": False, "note": f"not checked, as {reason}", "refusal": None}
 
 
 def _attempt(function: RowFunction, frame: pd.DataFrame) -> pd.DataFrame | None:
@@ -117,13 +90,17 @@ class Probing:
             probe, outputs = self._outputs(self.fresh_copy(), person.frame, planned)
             if outputs is not None and (change := first_change(whole, outputs, probe.last + 1)):
                 time = person.frame.index[probe.last]
-                return f"{change} when patient {person.name}'s data after {time} {probe}"
+                return (
+                    f"{change} when patient {person.name}'s data after {time} {probe}{change.hint}"
+                )
         return None
 
 
 def _randomness(person: Person, whole: pd.DataFrame, again: pd.DataFrame) -> str | None:
     change = first_change(whole, again, len(whole))
-    return change and (
+    if not change:
+        return None
+    return (
         f"{UNSEEDED}: the input {change} when it is computed twice from the same data of patient "
         f"{person.name}. {SEED_ADVICE}"
     )
@@ -132,11 +109,29 @@ def _randomness(person: Person, whole: pd.DataFrame, again: pd.DataFrame) -> str
 def _clock_warning(function: RowFunction, person: Person, whole: pd.DataFrame) -> str | None:
     moved = _attempt(function, person.frame.set_axis(person.frame.index + _CLOCK_SHIFT))
     change = "the function fails" if moved is None else first_change(whole, moved, len(whole))
-    return change and (
+    if not change:
+        return None
+    return (
         f"Its features depend on the date: {change} when patient {person.name}'s clock is moved by "
         "28 years. That is harmless for a diary or a calendar. But if they look up a table that "
         "was made from the recordings, it may hold the future, and the scores cannot be trusted"
     )
+
+
+def _timed(function: RowFunction, frame: pd.DataFrame) -> tuple[pd.DataFrame, float]:
+    """Its outputs, and its CPU seconds, which other work on the machine does not stretch.
+
+    A function that mostly waits, for a server or for other processes, is charged by the clock.
+    """
+    copy, by_clock, by_cpu = frame.copy(), perf_counter(), thread_time()
+    outputs = function(copy)
+    return outputs, max(thread_time() - by_cpu, (perf_counter() - by_clock) / _BUSIEST)
+
+
+def _affordable_probes(seconds_a_call: float, people: int) -> int:
+    if seconds_a_call <= _QUICK_SECONDS:
+        return _EVERY_PROBE
+    return int(min(_MOST_SECONDS_A_PERSON, _MOST_SECONDS / people) / seconds_a_call)
 
 
 def check_features(
@@ -152,30 +147,36 @@ def check_features(
     """
     # Functions often treat a frame of under a day in some way of their own.
     probing = Probing(fresh_copy, shortest_cut=SLOTS_PER_DAY)
-    seconds = min(_MOST_SECONDS_A_PERSON, _MOST_SECONDS / count)
-    of_clock, is_slow = None, False
+    of_clock, is_slow, probed = None, False, 0
     for person in people:
-        whole, started = function(person.frame.copy()), perf_counter()
-        again = function(person.frame.copy())
-        affordable = int(seconds / (perf_counter() - started))
+        whole, seconds = _timed(function, person.frame)
+        again, seconds_again = _timed(function, person.frame)
+        affordable = _affordable_probes(min(seconds, seconds_again), count)
         if randomness := _randomness(person, whole, again):
             return refused(randomness) | {"warnings": []}
         probes = plan_probes(person.frame, whole, person.readings, limits, affordable)
         is_slow |= affordable < _FEW_PROBES
+        compared_before = probing.compared
         if leak := probing.first_leak(person, whole, probes):
             # What is drawn at random on import differs between two copies, and is no leak.
             randomness = _randomness(person, whole, fresh_copy()(person.frame.copy()))
             return refused(randomness or f"it reads the future: the input {leak}") | {
                 "warnings": []
             }
+        probed += probing.compared > compared_before
         of_clock = of_clock or _clock_warning(function, person, whole)
 
     cautions = [of_clock] if of_clock else []
+    if probed < count:
+        missed = plural(count - probed, "person", "people")
+        cautions.append(f"Its features were not checked for leaks on {missed}: no probe ran")
+    if not probed:
+        return not_checked("its features failed on every probe") | {"warnings": cautions}
     if is_slow:
         cautions.append("Its features are slow to compute, so they got fewer probes for leaks")
     if probing.failed > probing.compared:
         cautions.append("Its features failed on most probes, so a leak may have gone unseen")
-    probes_made, of_people = plural(probing.compared, "probe"), plural(count, "person", "people")
+    probes_made, of_people = plural(probing.compared, "probe"), plural(probed, "person", "people")
     note = f"its features stayed the same in {probes_made} of {of_people}"
     return passed(note) | {"warnings": cautions}
 

@@ -60,6 +60,8 @@ class Learner:
         for name in names:
             if hasattr(self.fitted, name):
                 return name
+        if any(map(scikit.lacks_refit, scikit.predictors(self.fitted))):
+            raise GlycoError("a search with refit=False keeps no model to predict with")
         raise GlycoError(
             f"{type(self.fitted).__name__} has no {' or '.join(names)}; a transformer needs a "
             "pipeline that ends in a classifier or regressor"

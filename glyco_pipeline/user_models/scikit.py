@@ -5,6 +5,8 @@ from contextlib import contextmanager
 from typing import Any
 
 import numpy as np
+from sklearn.compose import TransformedTargetRegressor
+from sklearn.pipeline import Pipeline
 
 _GRIDS = ("param_grid", "param_distributions")
 
@@ -36,6 +38,25 @@ def _entries(value: Any) -> dict[Any, Any]:
 
 def is_search(value: Any) -> bool:
     return not isinstance(value, dict) and any(grid in _entries(value) for grid in _GRIDS)
+
+
+def predictors(estimator: Any) -> Iterator[Any]:
+    """The estimator, and then each one within it that is given the same targets to predict."""
+    while estimator is not None:
+        yield estimator
+        if isinstance(estimator, Pipeline):
+            estimator = estimator.steps[-1][1] if estimator.steps else None
+        elif isinstance(estimator, TransformedTargetRegressor):
+            is_transformed = estimator.transformer is not None or estimator.func is not None
+            estimator = None if is_transformed else estimator.regressor  # perhaps into classes
+        elif type(estimator).__module__.startswith("sklearn."):
+            estimator = _entries(estimator).get("estimator")
+        else:
+            return
+
+
+def lacks_refit(value: Any) -> bool:
+    return is_search(value) and _entries(value).get("refit") is False
 
 
 def seed_unseeded(estimator: Any, seed: int) -> None:

@@ -20,6 +20,8 @@ from glyco_pipeline.user_models.declarations import Declaration
 
 ENTRY_POINTS = "glyco_pipeline.models"
 _DEFINITIONS = (ast.FunctionDef, ast.ClassDef)
+_TRACEBACK = "Traceback (most recent call last)"
+_QUOTED_LINE = re.compile(r'File "(.+)", line (\d+)')
 
 
 @dataclass(frozen=True)
@@ -85,6 +87,17 @@ def statements_behind(name: str, text: bytes) -> list[ast.stmt]:
         needed |= used
 
 
+def _cause(error: BaseException) -> str:
+    """In words. Of the tracebacks that a search quotes, only the last one's error is kept."""
+    if isinstance(error, GlycoError):
+        return str(error)
+    text = str(error)
+    if _TRACEBACK in text:
+        last_error = re.split(r"\n(?=\S)", text.rpartition(_TRACEBACK)[2], maxsplit=1)[-1]
+        text = f"{text.strip().splitlines()[0]} {last_error.strip()}"
+    return f"{type(error).__name__}: {text}"
+
+
 @dataclass
 class Code:
     """A source as it was imported. Its modules are in `sys.modules` only while it is `running`."""
@@ -105,6 +118,9 @@ class Code:
         """The innermost line of the user's own, or else the line that declares the model."""
         if isinstance(error, SyntaxError) and error.filename:
             return f"{error.filename}, line {error.lineno}"
+        for path, line in reversed(_QUOTED_LINE.findall(str(error))):
+            if Path(path) in self.files:
+                return f"{path}, line {line}"
         for frame, line in reversed(list(traceback.walk_tb(error.__traceback__))):
             name, path = frame.f_globals.get("__name__", ""), frame.f_code.co_filename
             if self.owns(name) or self._is_beside(name, path):
@@ -136,10 +152,7 @@ class Code:
         except ModelError:
             raise
         except (Exception, SystemExit) as error:
-            cause = (
-                str(error) if isinstance(error, GlycoError) else f"{type(error).__name__}: {error}"
-            )
-            raise ModelError(f"{self._where(error)}: while {doing}: {cause}") from None
+            raise ModelError(f"{self._where(error)}: while {doing}: {_cause(error)}") from None
         finally:
             sys.dont_write_bytecode = wrote_bytecode
             for folder in folders:

@@ -2,6 +2,7 @@
 
 import logging
 import shutil
+from collections import Counter
 from collections.abc import Iterator
 from contextlib import AbstractContextManager
 from dataclasses import asdict, replace
@@ -38,6 +39,7 @@ from glyco_pipeline.user_models.learners import LEARNERS, KerasLearner, Learner,
 from glyco_pipeline.user_models.source import Code, Source, import_source
 
 _CODE = "code"  # the folder in which a model keeps a copy of its source
+_CAUTION = "caution"  # in the rows that `fit` returns
 FEATURE_CHECK = "feature_check"  # the folder of a study in which its result lies
 log = logging.getLogger(__name__)
 
@@ -173,14 +175,26 @@ class UserModel(CrossFitted):
         self.code = self._declared_code()
         summary = super().fit(cohort)
         self.parts["training"].info["source"] = asdict(self.code.source)
-        for output, names in self._names_by_output().items():
-            if 0 < sum(name in self.learners for name in names) < len(names):
-                log.warning(
-                    "  a member had no %s to learn from and is left out of the mean; the others "
-                    "are tuned on people whom they trained on. More people would help",
-                    NOUNS.get(output, f"readings for {output}"),
-                )
-        return summary
+        cautions = [self._caution(*each) for each in self._names_by_output().items()]
+        if not any(cautions):
+            return summary
+        for caution in filter(None, cautions):
+            log.warning("  %s", caution)
+        return [row | {_CAUTION: caution} for row, caution in zip(summary, cautions, strict=True)]
+
+    def _caution(self, output: str, learners: list[str]) -> str:
+        """What to say if only some members learned that output. Otherwise empty."""
+        if not 0 < sum(name in self.learners for name in learners) < len(learners):
+            return ""
+        if self.settings.kind == "alarm":
+            lacked, tuned, fault = NOUNS[output], "threshold and calibration", "quiet"
+        else:
+            lacked, tuned, fault = f"readings for {output}", "intervals", "sure"
+        return (
+            f"a member had no {lacked} to learn from, so the {tuned} rest on people whom the "
+            f"other members trained on. A flexible model comes out too {fault} that way; more "
+            "people would help"
+        )
 
     def fit_member(self, member: int, inputs: np.ndarray, targets: np.ndarray) -> None:
         assert self.code
@@ -294,41 +308,76 @@ def trust_stored_code(home: Home, folder: Path) -> None:
         trust.grant(home, Source(**info["source"]))
 
 
-def _on_leaks(home: Home, task: Task) -> list[Block]:
-    blocks: list[Block] = []
-    if task.settings.has_features and (stamp := read_stamp(home.study(task.name) / FEATURE_CHECK)):
-        check = stamp.details["leak_check"]
-        blocks += [Text(f"{warning}.", is_prominent=True) for warning in check["warnings"]]
+def _on_features(home: Home, task: Task) -> list[Block]:
+    if not task.settings.has_features:
+        return []
+    if not (stamp := read_stamp(home.study(task.name) / FEATURE_CHECK)):
+        return [Text("Its features were not checked for leaks.", is_prominent=True)]
+    check = stamp.details["leak_check"]
+    blocks: list[Block] = [Text(f"{warning}.", is_prominent=True) for warning in check["warnings"]]
+    if check["passed"]:
         blocks.append(
             Text(
                 f"Before any training, {check['note']}, each of which cut away or replaced the "
                 f"future. Everybody is probed, up to {leaks.MOST_PEOPLE} people."
             )
         )
+    return blocks
+
+
+def _on_leaks(home: Home, task: Task, evidence: Evidence) -> list[Block]:
+    blocks, folds = _on_features(home, task), len(evidence.models)
+    stamps = [
+        read_stamp(home.fold(task.name, evidence.settings["profile"], fold) / "predictions")
+        for fold in evidence.models
+    ]
+    checked = sum(stamp.details["leak_check"]["passed"] for stamp in stamps if stamp)
+    if checked < folds:
+        unchecked = (
+            f"In {folds - checked} of {folds} folds, the trained model was not checked for leaks: "
+            "a recording that was cut short gave no prediction to compare."
+        )
+        blocks.append(Text(unchecked, is_prominent=True))
+    if checked:
+        same = (
+            f"In {checked} of {folds} folds, one held-out person's predictions stayed the same "
+            "when their recording was cut short and prepared again."
+        )
+        blocks.append(Text(same))
     limits = (
-        "In each fold, one held-out person's predictions stayed the same when their recording was "
-        "cut short and prepared again. Two kinds of leak cannot be caught: a table of the model's "
-        "own that holds the future and is keyed by position, and weights that were trained "
-        "elsewhere on the people who are scored here."
+        "Two kinds of leak cannot be caught: a table of the model's own that holds the future and "
+        "is keyed by position, and weights that were trained elsewhere on the people who are "
+        "scored here."
     )
     return [*blocks, Text(limits)]
+
+
+def _cautions(evidence: Evidence) -> list[Block]:
+    folds = Counter(row.get(_CAUTION) for rows in evidence.models.values() for row in rows)
+    return [
+        Text(f"In {count} of {len(evidence.models)} folds, {caution}.", is_prominent=True)
+        for caution, count in folds.items()
+        if caution
+    ]
 
 
 def _chapter(home: Home, task: Task, evidence: Evidence) -> Chapter:
     settings = task.settings
     seen = ["glucose", *settings.inputs, *["features of its own"] * settings.has_features]
+    cautions = _cautions(evidence)
+    tuned = "calibration and thresholds" if settings.kind == "alarm" else "intervals"
+    exception = ", except as said below" if cautions else ""
     method = (
         f"A model of your own, which sees {settings.history_min} minutes of: {', '.join(seen)}. "
         f"Each fold trains {settings.members} copies, each without some of its training patients, "
-        "and averages them. What they made of those patients gave the "
-        + ("calibration and thresholds" if settings.kind == "alarm" else "intervals")
-        + ". No prediction comes from a model that had seen its patient."
+        f"and averages them. What they made of those patients gave the {tuned}{exception}. "
+        "No prediction comes from a model that had seen its patient."
     )
-    sections = (
-        {"Thresholds and probabilities": thresholds(evidence)} if settings.kind == "alarm" else {}
-    )
-    sections["The check for leaks"] = _on_leaks(home, task)
-    return Chapter(f"{task.name}: your own {settings.kind}", [Text(method)], sections)
+    sections = {}
+    if settings.kind == "alarm":
+        sections["Thresholds and probabilities"] = [*cautions, *thresholds(evidence)]
+    sections["The check for leaks"] = _on_leaks(home, task, evidence)
+    return Chapter(f"{task.name}: your own {settings.kind}", [Text(method), *cautions], sections)
 
 
 _KINDS: dict[str, tuple[type[Task], type[CrossFitted], type[Declared], str]] = {

@@ -9,6 +9,7 @@ import traceback
 import warnings
 from contextlib import redirect_stdout, suppress
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 from sklearn.utils import get_tags
@@ -85,21 +86,32 @@ def _check_untrained(code: Code, learner: Learner) -> None:
         _store_and_load(code, learner)
 
 
+def _check_kind(model_kind: str, estimator: Any) -> None:
+    """Refuse one that would run, and give numbers that mean something else."""
+    for part in reversed(list(scikit.predictors(estimator))):
+        kind = None
+        with suppress(AttributeError, TypeError):  # it is not of scikit-learn's making
+            kind = get_tags(part).estimator_type
+        found = f"{type(part).__name__} is a {kind}"
+        if model_kind == "forecast" and kind in _NO_FORECASTERS:
+            raise GlycoError(
+                f"a Forecast needs a regressor, and {found}; a classifier goes into glyco.Alarm"
+            )
+        if model_kind == "alarm" and kind == "clusterer":
+            raise GlycoError(
+                f"an Alarm needs a score, and {found}, which only numbers its clusters; "
+                "end the pipeline in a classifier"
+            )
+
+
 def try_estimator(code: Code) -> None:
     """Raise what would surely stop its training, storing or loading. Call it in `code.running`."""
     declared = code.declaration
     estimator = declared.estimator
     learner = learner_for(estimator).for_inputs(declared.kind, declared.inputs)
     own = [part for part in scikit.nested(estimator) if code.owns(type(part).__module__)]
-    kind = None
-    with suppress(AttributeError):  # it is not of scikit-learn's making
-        kind = get_tags(estimator).estimator_type
-    predicts_itself = any(hasattr(part, "predict") for part in own)  # perhaps mg/dL from classes
-    if declared.kind == "forecast" and kind in _NO_FORECASTERS and not predicts_itself:
-        raise GlycoError(
-            f"a Forecast needs a regressor, and {type(estimator).__name__} is a {kind}; "
-            "a classifier goes into glyco.Alarm"
-        )
+    if not any(hasattr(part, "predict") for part in own):  # which may make mg/dL of classes
+        _check_kind(declared.kind, estimator)
     # A user's own `fit` may log, take hours or ask a server, so it never gets invented rows.
     fits_itself = any(hasattr(part, "fit") for part in own)
     # A network may be built for just the number of its features, which is not known yet.

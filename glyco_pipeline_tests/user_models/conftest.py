@@ -12,7 +12,9 @@ import numpy as np
 import pandas as pd
 from scipy import stats
 from sklearn.calibration import CalibratedClassifierCV
-from sklearn.compose import ColumnTransformer
+from sklearn.cluster import KMeans
+from sklearn.compose import ColumnTransformer, TransformedTargetRegressor
+from sklearn.ensemble import BaggingRegressor, IsolationForest
 from sklearn.feature_selection import SelectKBest, mutual_info_regression
 from sklearn.linear_model import LogisticRegression, Ridge, RidgeCV, SGDRegressor
 from sklearn.model_selection import GridSearchCV, KFold, RandomizedSearchCV, ShuffleSplit

@@ -79,6 +79,18 @@ LEAKS = {
     "tiny": lambda rows: 1e-12 * g(rows).shift(-1).ffill(),
     "a tiny part of a column": lambda rows: g(rows) + 1e-4 * g(rows).shift(-6).ffill(),
     "beside one huge value": one_huge_value,
+    "beside a sentinel": lambda rows: (1.0 * (g(rows).shift(-4) > 180)).where(
+        g(rows).shift(12).notna(), 1e9
+    ),
+    "tiny, beside a day of sentinels": lambda rows: (1e-6 * g(rows).shift(-1).ffill()).where(
+        g(rows).shift(288).notna(), -1e9
+    ),
+    "beside many different huge values": lambda rows: (1.0 * (g(rows).shift(-4) > 180)).where(
+        rows.index.hour < 6, 1e9 * g(rows)
+    ),
+    "dummies of the whole's quantiles": lambda rows: pd.get_dummies(pd.qcut(g(rows), 5)),
+    "dummies of the whole's range": lambda rows: pd.get_dummies(pd.cut(g(rows), 5)),
+    "a column only for those who go high": lambda rows: rows.loc[:, rows.max() > 180],
     "one of many columns": lambda rows: pd.concat(
         {lag: g(rows).shift(lag) for lag in range(30, -2, -1)}, axis=1
     ),
@@ -116,6 +128,13 @@ HONEST = {
     "a causal filter": lambda rows: signal.lfilter(*signal.butter(2, 0.2), g(rows)),
     "insulin on board by FFT": lambda rows: on_board(rows, np.float64),
     "the same in single precision": lambda rows: on_board(rows, np.float32),
+    "a sum of glucose by FFT": lambda rows: signal.fftconvolve(
+        g(rows).to_numpy(np.float32), np.ones(48, np.float32)
+    )[: len(rows)],
+    "carbohydrate on board by FFT": lambda rows: signal.fftconvolve(
+        rows["carbs_g"].to_numpy(np.float32), np.linspace(1, 0, 72, dtype=np.float32)
+    )[: len(rows)],
+    "a slope with a sentinel": lambda rows: g(rows).diff(12).fillna(1e9),
     "seeded noise": lambda rows: np.random.default_rng(1).normal(size=len(rows)),
     "failing when short": needs_two_days(slope),
     "zero when short": lambda rows: slope(rows) * (len(rows) > 100),

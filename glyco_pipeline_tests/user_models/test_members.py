@@ -1,11 +1,14 @@
 """What is made of the members' outputs: their mean, and a forecast's chance of a low."""
 
+from types import SimpleNamespace
+
 import numpy as np
 import pandas as pd
 import pytest
 from scipy.special import expit, logit
 
 from glyco_pipeline.prepare.windows import is_prediction_slot
+from glyco_pipeline.reports.model_card import markdown_table
 from glyco_pipeline.store.model_files import Part
 from glyco_pipeline.studies import base
 from glyco_pipeline_tests.helpers import DATA, cohort_of, needs_data, readings
@@ -51,6 +54,23 @@ def test_a_member_that_saw_no_high_does_not_silence_the_alarm(declare, tmp_path)
     np.testing.assert_allclose(
         highs(load())["score"][~is_high], rows["score"][~is_high] / 2, atol=1e-7
     )
+
+
+def test_the_card_and_the_report_tell_of_that_member(declare, monkeypatch):
+    study, task = declare("m = glyco.Alarm(GaussianNB(), members=2)")
+    with cohort_of(PEOPLE) as cohort:
+        summary = study.model(task).fit(cohort.only(["calm", "high"]))
+    titles, _, of_lows, of_highs = markdown_table(summary).splitlines()
+    assert titles.count("|") == of_highs.count("|")
+    assert "too quiet" in of_highs and "too quiet" not in of_lows
+
+    monkeypatch.setattr("glyco_pipeline.user_models.study.thresholds", lambda _: [])
+    evidence = SimpleNamespace(models={"a": summary, "b": []}, settings={"profile": "fast"})
+    chapter = study.chapter(task, evidence)
+    assert "In 1 of 2 folds, a member had no highs" in str(chapter.method)
+    # No fold has stored a check, so the page may claim none.
+    on_leaks = str(chapter.sections["The check for leaks"])
+    assert "not checked" in on_leaks and "stayed the same" not in on_leaks
 
 
 @pytest.mark.slow
@@ -112,6 +132,7 @@ def test_the_recipe_in_model_json_gives_the_same_chances(tuned):
 @pytest.mark.slow
 @needs_data
 def test_linears_chances_come_true_on_real_people(declare):
+    """With `pytest -s`, this prints the table in docs/models.md."""
     from glyco_pipeline.readers.folders import read_folder
     from glyco_pipeline.readers.options import Reading
 
@@ -128,9 +149,16 @@ def test_linears_chances_come_true_on_real_people(declare):
             due = rows["time"] + pd.to_timedelta(rows["horizon_min"], "min")
             later = slots[is_prediction_slot(slots)].set_index("time")["observed_mg_dl"]
             folds.append(rows.assign(later=due.map(later)).dropna())
-    for _, likely in pd.concat(folds).query("probability_hypo > 0.3").groupby("horizon_min"):
-        assert len(likely) >= 100
-        assert abs(likely["probability_hypo"].mean() - (likely["later"] < 70).mean()) < 0.1
+    for minutes, rows in pd.concat(folds).groupby("horizon_min"):
+        chance, is_low = rows["probability_hypo"], rows["later"] < 70
+        is_likely = chance > 0.3
+        expected, came_true = chance[is_likely].mean(), is_low[is_likely].mean()
+        brier, of_base_rate = ((chance - is_low) ** 2).mean(), is_low.var(ddof=0)
+        print(
+            f"| {minutes} | {is_likely.sum():,} | {expected:.2f} | {came_true:.2f} | {brier:.4f} "
+            f"| {of_base_rate:.4f} | {(chance > 0.5).sum():,} | {is_low[chance > 0.5].mean():.2f} |"
+        )
+        assert is_likely.sum() >= 100 and abs(expected - came_true) < 0.1
 
 
 def test_a_budget_counts_a_15_minute_sensors_days_by_the_clock(declare):

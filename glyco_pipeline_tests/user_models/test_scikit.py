@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 import skops.io
 
-from glyco_pipeline.errors import InputError
+from glyco_pipeline.errors import InputError, ModelError
 from glyco_pipeline.user_models.learners import ScikitLearner
 from glyco_pipeline.user_models.source import import_source
 from glyco_pipeline_tests.user_models.conftest import HEAD
@@ -83,6 +83,10 @@ def picky(rows):
     [
         ("Forecast(GaussianNB())", "needs a regressor, and GaussianNB is a classifier"),
         ("Forecast(make_pipeline(Own(), LogisticRegression()))", "needs a regressor"),
+        ("Forecast(TransformedTargetRegressor(GaussianNB()))", "GaussianNB is a classifier"),
+        ("Forecast(make_pipeline(BaggingRegressor(GaussianNB())))", "GaussianNB is a classifier"),
+        ("Alarm(make_pipeline(StandardScaler(), KMeans(2)))", "KMeans is a clusterer"),
+        ("Forecast(GridSearchCV(Ridge(), {}, refit=False, cv=2))", "refit=False"),
         ("Alarm(StandardScaler())", "StandardScaler has no predict_proba"),
         ("Forecast(Own())", "Own has no predict"),
         ("Alarm(LogisticRegression(C=-1))", "'C' parameter"),
@@ -96,8 +100,20 @@ def picky(rows):
     ],
 )
 def test_a_model_that_cannot_work_is_bad_usage(declare, model, cause):
-    with pytest.raises(InputError, match=rf"(?s)mine.py, line \d+: while checking it: .*{cause}"):
+    with pytest.raises(
+        InputError, match=rf"(?s)mine.py, line \d+: while checking it: .*{cause}"
+    ) as e:
         declare(f"{OWN}m = glyco.{model}")
+    assert "Traceback" not in str(e.value)
+
+
+def test_a_failure_within_a_search_names_the_users_line(declare):
+    search = "GridSearchCV(make_pipeline(FunctionTransformer(picky), Ridge()), {}, cv=2)"
+    code = import_source(declare(f"{OWN}m = glyco.Forecast({search})")[0].model.source)
+    line = (HEAD + OWN).splitlines().index("    assert rows.max() > 300") + 1
+    message = f"line {line}: while training it: .*All the 2 fits failed.* AssertionError$"
+    with pytest.raises(ModelError, match=message), code.running("training it"):
+        ScikitLearner(is_alarm=False, lagged=1).fit(code, INPUTS, TARGETS, [0])
 
 
 @pytest.mark.parametrize(
@@ -105,6 +121,10 @@ def test_a_model_that_cannot_work_is_bad_usage(declare, model, cause):
     [
         "Forecast(KNeighborsRegressor(50_000))",
         "Alarm(Ridge())",
+        "Alarm(IsolationForest(n_estimators=2))",
+        "Alarm(make_pipeline(KMeans(2), GaussianNB()))",
+        "Forecast(TransformedTargetRegressor(GaussianNB(), "
+        "transformer=KBinsDiscretizer(encode='ordinal')))",
         "Alarm(CalibratedClassifierCV(GaussianNB(), cv=ShuffleSplit(1, train_size=5000)))",
         "Forecast(make_pipeline(ColumnTransformer([('a', 'passthrough', [99])]), Ridge()), "
         "features=picky)",
@@ -123,6 +143,7 @@ def test_the_trial_refuses_no_model_for_its_own_shortcomings(declare, model):
     assert study.name == "m"
 
 
+@pytest.mark.slow
 def test_the_command_stops_before_any_data_is_prepared(empty_site, tmp_path):
     (path := tmp_path / "mine.py").write_text(f"{HEAD}m = glyco.Forecast(GaussianNB())")
     finished = empty_site.add_patients(1).run(f"--model={path}:m", status=2)
