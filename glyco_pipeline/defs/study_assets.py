@@ -209,7 +209,7 @@ def production_assets(study: Study) -> list[dg.AssetsDefinition]:
 
     @_asset(study, gate.GATE_REVISION, deps=[production_model], kinds={"python"})
     def promotion(glyco: Resource) -> dg.MaterializeResult:
-        """Promotes the new version if it works, and loses nothing that matters to the promoted one."""  # noqa: E501
+        """Promotes the new version if it works, and has no clear or large loss."""
         project = glyco.project()
         decision = gate.decide_promotion(project, study)
         write_front_page(project.home)

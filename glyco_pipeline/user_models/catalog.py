@@ -36,8 +36,6 @@ _TAKEN = {
     *("profile", "seed", "preparation", "reading", "scoring", "training", "folds", "reports"),
     "reserve_fraction",
 }
-# Baselines that came later. A home that already has a model of such a name keeps it.
-_TAKEN_LATER = {"trend_matched", "recent_nights"}
 
 
 class UnworkableModel(InputError, ModelError):
@@ -49,7 +47,7 @@ def check_name(name: str) -> None:
         raise InputError(
             f"{name!r} cannot name a model: use up to 48 letters, digits and _, with a letter first"
         )
-    if name.lower() in _TAKEN | _TAKEN_LATER:
+    if name.lower() in _TAKEN:
         raise InputError(f"{name!r} cannot name a model, as the package uses it; choose another")
 
 
@@ -125,8 +123,7 @@ def admit(
 
     `config` is the file that named the studies, unless flags did.
     """
-    noted = notes_of(Home(root.expanduser()))
-    known, offered = [*STUDIES, *noted], offered_models()
+    known, offered = [*STUDIES, *notes_of(Home(root.expanduser()))], offered_models()
     named = dict(map(parse_source, models))
     if len(named) < len(set(map(parse_source, models))):
         raise InputError("--model: two models have the same name; rename one in its file")
@@ -136,8 +133,7 @@ def admit(
         elif name not in known:
             raise InputError(f"{config or '--study'}: {no_such_study(name, [*known, *offered])}")
     for name in named:
-        if name not in noted:
-            check_name(name)
+        check_name(name)
     return named
 
 

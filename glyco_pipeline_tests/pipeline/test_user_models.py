@@ -18,7 +18,7 @@ from glyco_pipeline.steps.study_data import task_of
 from glyco_pipeline.steps.warehouse import open_cohort
 from glyco_pipeline.steps.watching import is_up_to_date
 from glyco_pipeline.store.artifacts import read_stamp
-from glyco_pipeline.store.home import create_home, open_home
+from glyco_pipeline.store.home import open_home
 from glyco_pipeline.studies import base
 from glyco_pipeline.user_models import catalog
 from glyco_pipeline.user_models.source import import_source, parse_source
@@ -247,22 +247,12 @@ def test_an_installed_package_offers_a_model(finished_site, tmp_path, monkeypatc
         ([], "{path}x.py:m", "there is no file"),
         ([], "{path}:trend", "the package uses it"),
         ([], "{path}:forecast", "the package uses it"),
-        ([], "{path}:trend_matched", "the package uses it"),
         ([], "{path}:Recent_Nights", "the package uses it"),
     ],
 )
 def test_bad_names_are_refused_before_anything_runs(tmp_path, studies, model, message):
     with pytest.raises(InputError, match=message):
         catalog.admit(tmp_path, studies, [model.format(path=write(tmp_path, "1 / 0"))])
-
-
-def test_a_home_keeps_a_model_whose_name_the_package_took_later(tmp_path):
-    home = create_home(tmp_path / "home")
-    model = f"{write(tmp_path, 'trend_matched = glyco.Alarm(Ridge())')}:trend_matched"
-    catalog.add(home, *parse_source(model))
-    catalog.refresh(home, "trend_matched")
-    assert "trend_matched" in catalog.all_studies(home)
-    assert list(catalog.admit(tmp_path / "home", ["trend_matched"], [model])) == ["trend_matched"]
 
 
 def test_a_stored_pipeline_cannot_call_functions_unasked(tmp_path):
