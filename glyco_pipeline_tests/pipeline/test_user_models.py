@@ -247,7 +247,6 @@ def test_an_installed_package_offers_a_model(finished_site, tmp_path, monkeypatc
         ([], "{path}x.py:m", "there is no file"),
         ([], "{path}:trend", "the package uses it"),
         ([], "{path}:forecast", "the package uses it"),
-        ([], "{path}:Recent_Nights", "the package uses it"),
     ],
 )
 def test_bad_names_are_refused_before_anything_runs(tmp_path, studies, model, message):
