@@ -14,7 +14,7 @@ import pytest
 
 from glyco_pipeline.defs.build import build_definitions
 from glyco_pipeline.defs.history import open_instance
-from glyco_pipeline.defs.service import report_server
+from glyco_pipeline.defs.report_server import report_server
 from glyco_pipeline.store.artifacts import read_stamp
 from glyco_pipeline.store.home import open_home
 from glyco_pipeline_tests.helpers import glyco
