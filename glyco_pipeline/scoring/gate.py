@@ -4,7 +4,9 @@ A verdict asks about new people, and so weighs people. This asks about the peopl
 may be only two, and so weighs stretches of their time.
 """
 
+from collections.abc import Mapping
 from dataclasses import dataclass
+from types import MappingProxyType
 from typing import NamedTuple
 
 import numpy as np
@@ -20,10 +22,18 @@ _CHANCE_OF_A_FALSE_REFUSAL = 0.05  # shared among the counts
 _ENOUGH_EXPOSURE = 20  # episodes, days or nights: a count that rests on fewer is thin
 _LEAST_EPISODES = 5  # in all of the recordings
 _USELESS_BELOW = 0.25  # of the episodes that the trend rule warns of
+_ROUNDING = 1e-9
 
 # For each measure, rows of patient_id, time, amount and exposure. Its value is the sum of the
 # amounts over that of the exposures, such as false alarms over days.
 Tallies = dict[Measure, pd.DataFrame]
+
+
+class StandIn(NamedTuple):
+    """A count that a new alarm may match in place of the promoted one's, if that is easier."""
+
+    name: str
+    rows: pd.DataFrame
 
 
 class Contenders(NamedTuple):
@@ -31,6 +41,7 @@ class Contenders(NamedTuple):
 
     new: Tallies
     old: Tallies
+    stand_ins: Mapping[Measure, StandIn] = MappingProxyType({})
 
 
 @dataclass(frozen=True)
@@ -42,26 +53,32 @@ class Change:
     old: float
     exposure: float
     chance: float  # a difference up to this could be luck
+    bar: float  # the value to match: `old`, or else a stand-in's
+    stand_in: str | None
 
     def _loss(self, tolerance: float) -> float:
-        return -self.measure.gain(self.new, self.old) - tolerance
+        return -self.measure.gain(self.new, self.bar) - tolerance
 
     def is_loss(self, tolerance: float = 0) -> bool:
-        return self._loss(tolerance) > self.measure.margin(self.old)
+        return self._loss(tolerance) > self.measure.margin(self.bar)
 
     def is_clear_loss(self, tolerance: float = 0) -> bool:
         return self.is_loss(tolerance) and self._loss(tolerance) > self.chance
 
     def is_large_loss(self, tolerance: float = 0) -> bool:
-        large = self.measure.large * (self.old if self.measure.is_relative else 1)
-        return self._loss(tolerance) > large
+        large = self.measure.large * (self.bar if self.measure.is_relative else 1)
+        return self._loss(tolerance) > large + _ROUNDING
 
     @property
     def is_gain(self) -> bool:
-        return self._loss(0) < -self.measure.margin(self.old)
+        return self._loss(0) < -self.measure.margin(self.bar)
 
     def __str__(self) -> str:
-        return self.measure.in_words(self.new, self.old)
+        words = self.measure.in_words(self.new, self.old)
+        if self.stand_in is None:
+            return words
+        bar = format(self.bar, self.measure.style)
+        return f"{words.removesuffix(')')}; {self.stand_in} sets the bar at {bar})"
 
 
 def tally(rows: pd.DataFrame, amount: object, exposure: object = 1) -> pd.DataFrame:
@@ -89,11 +106,17 @@ def changes(both: Contenders) -> list[Change]:
         new, old = value_of(measure, ours), value_of(measure, theirs)
         if np.isnan(new) or np.isnan(old):
             continue
+        bar, bar_name = old, None
+        if stand_in := both.stand_ins.get(measure):
+            value = value_of(measure, stand_in.rows)
+            if measure.gain(old, value) > 0:
+                bar, bar_name, theirs = value, stand_in.name, stand_in.rows
         gaps = _amounts_by_block(ours).sub(_amounts_by_block(theirs), fill_value=0)
         if measure.is_root:  # a² - b² = (a - b)(a + b), which brings the gaps to the root's unit
-            gaps /= (new + old) or 1
+            gaps /= (new + bar) or 1
         exposure = float(ours["exposure"].sum())
-        found.append(Change(measure, new, old, exposure, z * np.sqrt((gaps**2).sum()) / exposure))
+        chance = z * np.sqrt((gaps**2).sum()) / exposure
+        found.append(Change(measure, new, old, exposure, chance, bar, bar_name))
     return found
 
 
@@ -105,24 +128,36 @@ def _exposure(tallies: Tallies, measure: Measure) -> float:
     return float(tallies[measure]["exposure"].sum())
 
 
-def fair_bar(old: Tallies, rule: Tallies, budget: float | None) -> Tallies:
-    """Stand-ins for the counts of a promoted alarm that no working alarm need match.
+def fair_bar(
+    unseen: Contenders, whole: Contenders, rule: Tallies, budget: float | None
+) -> dict[Measure, StandIn]:
+    """Stand-ins, on all the recordings, for the counts that no working alarm need match.
 
-    One that is stuck on warns of everything, and one that warns of next to nothing has no false
-    alarms: there the trend rule sets the bar. Nor need it be quieter than both versions' `budget`.
+    A promoted alarm that is stuck on warns of everything, and one that warns of next to nothing has
+    no false alarms: there the trend rule sets the bar. And a new version may use up the `budget`
+    that both share, if it warns of more for that. Nothing makes way for one that is stuck itself.
     """
-    stand_ins: Tallies = {}
+    gains = {change.measure for change in changes(unseen) if change.is_gain}
+    stand_ins = {}
     for noun in NOUNS.values():
-        in_time, at_all, false = three_measures(noun).values()
-        if false not in old:
+        *warnings, false = three_measures(noun).values()
+        if false not in whole.old:
             continue
-        days = _exposure(old, false)
-        if is_stuck(_amount(old, false), days, _amount(rule, false)):
-            stand_ins |= {in_time: rule[in_time], at_all: rule[at_all]}
-        elif budget is not None and _amount(old, false) < budget * days:
-            stand_ins[false] = old[false].assign(amount=budget * old[false]["exposure"])
-        elif _amount(old, at_all) < _USELESS_BELOW * _amount(rule, at_all):
-            stand_ins[false] = rule[false]
+        days, rules_false = _exposure(whole.old, false), _amount(rule, false)
+        if is_stuck(_amount(whole.new, false), days, rules_false):
+            continue
+        if is_stuck(_amount(whole.old, false), days, rules_false):
+            stand_ins |= {each: StandIn("the trend rule", rule[each]) for each in warnings}
+        allowances = []
+        if any(
+            _amount(whole.old, each) < _USELESS_BELOW * _amount(rule, each) for each in warnings
+        ):
+            allowances.append(StandIn("the trend rule", rule[false]))
+        if budget is not None and gains.intersection(warnings):
+            rows = whole.old[false]
+            allowances.append(StandIn("the budget", rows.assign(amount=budget * rows["exposure"])))
+        if allowances:
+            stand_ins[false] = max(allowances, key=lambda each: value_of(false, each.rows))
     return stand_ins
 
 
@@ -132,11 +167,11 @@ def _lack_of_evidence(unseen: Contenders, whole: Contenders) -> str | None:
     if not measures:
         return None
     for measure in measures:
-        warned, before = _amount(unseen.new, measure), _amount(unseen.old, measure)
-        if warned < before / 2:
-            return f"it has {warned:.0f} {measure.name}, against {before:.0f}"
-        if not _exposure(unseen.new, measure) and _amount(whole.old, measure) >= _LEAST_EPISODES:
-            return f"too little happens to tell: there is no episode for {measure.name}"
+        if _amount(unseen.new, measure) or _amount(whole.old, measure) < _LEAST_EPISODES:
+            continue
+        if _exposure(unseen.new, measure):
+            return f"too little happens to tell: it has no {measure.name}"
+        return f"too little happens to tell: there is no episode for {measure.name}"
     if not any(_amount(unseen.new, measure) for measure in measures):
         return "it warns of no episode"
     episodes = sum(_exposure(whole.new, measure) for measure in measures)
@@ -159,7 +194,9 @@ def objection(unseen: Contenders, whole: Contenders, tolerance: float) -> str | 
         return f"it is clearly behind on {listed(losses)}"
 
     ample = [change for change in on_unseen if change.exposure >= _ENOUGH_EXPOSURE]
-    if losses := [change for change in ample if change.is_large_loss(tolerance)]:
+    # Missed episodes count however few there are: only here does learning by heart show.
+    telling = [each for each in on_unseen if each in ample or each.measure.counts_warnings]
+    if losses := [change for change in telling if change.is_large_loss(tolerance)]:
         return f"it is far behind on {listed(losses)}"
     judged = {change.measure for change in ample}
     thin = [change for change in changes(whole) if change.measure not in judged]

@@ -48,17 +48,19 @@ def _weigh(
     shared = new[keys].merge(old[keys])
     new, old = new.merge(shared), old.merge(shared)
     whole = gate.Contenders(task.tallies(new, cohort), task.tallies(old, cohort))
-    stand_ins = {}
-    if isinstance(task, AlarmTask) and isinstance(old_task, AlarmTask) and len(shared):
-        rule = task.tallies(task.baselines(old, cohort).query("model == 'trend'"), cohort)
-        budget = task.budget if task.budget == old_task.budget else None
-        stand_ins = gate.fair_bar(whole.old, rule, budget)
     unseen = gate.Contenders(
         task.tallies(since(new, unseen_from), cohort), task.tallies(since(old, unseen_from), cohort)
     )
-    whole.old.update(stand_ins)
-    unseen.old.update({measure: since(rows, unseen_from) for measure, rows in stand_ins.items()})
-    return unseen, whole
+    if not (isinstance(task, AlarmTask) and isinstance(old_task, AlarmTask) and len(shared)):
+        return unseen, whole
+    rule = task.tallies(task.baselines(old, cohort).query("model == 'trend'"), cohort)
+    budget = task.budget if task.budget == old_task.budget else None
+    stand_ins = gate.fair_bar(unseen, whole, rule, budget)
+    on_unseen = {
+        measure: gate.StandIn(name, since(rows, unseen_from))
+        for measure, (name, rows) in stand_ins.items()
+    }
+    return unseen._replace(stand_ins=on_unseen), whole._replace(stand_ins=stand_ins)
 
 
 def _compare(project: Project, new: Version, old: Version) -> tuple[bool, str]:

@@ -6,7 +6,7 @@ from glyco_pipeline.scoring.baselines import Rule, rule_scores
 from glyco_pipeline.scoring.event_metrics import three_measures
 from glyco_pipeline.scoring.forecast_errors import interval_score
 from glyco_pipeline.scoring.forecast_verdicts import RMSE
-from glyco_pipeline.scoring.gate import Contenders, fair_bar, objection, tally, value_of
+from glyco_pipeline.scoring.gate import Contenders, fair_bar, objection, tally
 from glyco_pipeline.scoring.operating_point import choose
 from glyco_pipeline.settings.sections import Preparation
 from glyco_pipeline.tasks.alarm import AlarmTask
@@ -43,10 +43,12 @@ def against_a_sound_one(unseen, whole, tolerance=0):
         ((40, 0, 5), (200, 0, 5), "clearly behind on false alarms of lows a day"),
         ((1000, 9), (5000, 9), "none"),  # clear, but too small to matter
         ((40, 0), (200, 90), "none"),  # an ample reserve decides alone
-        ((4, 1), (20, 4), "none"),
-        ((4, 1), (18, 4), "on all the data it is far behind on lows warned in time (78% against"),
+        ((5, 1), (20, 4), "none"),
+        ((5, 1), (18, 4), "on all the data it is far behind on lows warned in time (78% against"),
         ((4, 0, 2), (20, 0, 11), "on all the data it is far behind on false alarms"),
-        ((4, 3), (20, 3), "it has 1 lows warned at all, against 4"),  # it learned by heart
+        # These learned their training data by heart.
+        ((4, 3), (20, 3), "it is far behind on lows warned at all (25% against 100%)"),
+        ((3, 1), (20, 1), "it is far behind on lows warned at all (67% against 100%)"),
         ((1, 0), (4, 0), "all the data hold only 4 episodes"),
         ((0, 0), (20, 0), "no event to score"),
     ],
@@ -56,23 +58,55 @@ def test_the_gates_objections(unseen, whole, expected):
 
 
 @pytest.mark.parametrize(
-    ("lows", "expected"),
-    [((4, 4), "0 lows warned at all, against 4"), ((0,), "no episode for lows")],
+    ("new_lows", "old_lows", "expected"),
+    [
+        ((4, 4), (4,), "lows warned at all (0% against 100%)"),
+        ((0,), (0,), "no episode for lows"),
+        ((2, 2), (2, 2), "it has no lows warned at all"),
+    ],
 )
-def test_sound_highs_do_not_hide_lows_that_were_learned_by_heart(lows, expected):
+def test_sound_highs_do_not_hide_lows_that_were_learned_by_heart(new_lows, old_lows, expected):
     highs, perfect = alarm(19, noun="highs"), alarm(40) | alarm(90, noun="highs")
-    unseen = Contenders(alarm(*lows) | highs, alarm(lows[0]) | highs)
+    unseen = Contenders(alarm(*new_lows) | highs, alarm(*old_lows) | highs)
     assert expected in objection(unseen, Contenders(perfect, perfect), 0)
 
 
-def test_which_counts_of_a_promoted_alarm_are_no_fair_bar():
-    rule = alarm(20, missed=4)
-    stuck = alarm(20) | {FALSE: tally(days(20), 13)}
-    assert list(fair_bar(stuck, rule, None)) == [IN_TIME, AT_ALL]
-    assert list(fair_bar(alarm(20, missed=17), rule, None)) == [FALSE]  # 3 is under 16 / 4
-    assert fair_bar(alarm(20, missed=16), rule, None) == {}
-    assert value_of(FALSE, fair_bar(alarm(20), rule, budget=3)[FALSE]) == 3
-    assert fair_bar(alarm(20), rule, budget=0.5) == {}
+def with_false_alarms(a_day, missed=0):
+    return alarm(20, missed) | {FALSE: tally(days(20), a_day)}
+
+
+RULE = with_false_alarms(4, missed=5)
+LATE = alarm(20) | {IN_TIME: alarm(20, missed=17)[IN_TIME]}
+
+
+@pytest.mark.parametrize(
+    ("new", "old", "budget", "expected"),
+    [
+        (RULE, with_false_alarms(13), None, "none"),  # stuck: over 12, and over 3 x 4
+        (RULE, with_false_alarms(12), None, "lows warned in time (75% against 100%)"),
+        (RULE, alarm(20, missed=17), None, "none"),  # 3 warnings are under 15 / 4
+        (RULE, alarm(20, missed=16), None, "a day (4.00 against 1.00)"),
+        (RULE, LATE | {AT_ALL: RULE[AT_ALL]}, None, "none"),
+        (RULE, alarm(20, missed=17), 2, "none"),  # the easier of two bars
+        (with_false_alarms(3), alarm(20, missed=2), 3, "none"),
+        (with_false_alarms(3), alarm(20), 3, "a day (3.00 against 1.00)"),  # for no gain
+        (
+            with_false_alarms(5),
+            alarm(20, missed=2),
+            3,
+            "a day (5.00 against 1.00; the budget sets the bar at 3.00)",
+        ),
+        # The rule's 4 false alarms are no bar where the promoted version has more.
+        (with_false_alarms(8), with_false_alarms(8, missed=17), None, "none"),
+        # Nothing makes way for an alarm that is stuck.
+        (with_false_alarms(30), alarm(20, missed=2), 40, "a day (30.00 against 1.00)"),
+        (with_false_alarms(13, missed=5), with_false_alarms(13), None, "(75% against 100%)"),
+    ],
+)
+def test_a_promoted_alarm_sets_no_bar_that_a_working_one_need_not_meet(new, old, budget, expected):
+    both = Contenders(new, old)
+    both = both._replace(stand_ins=fair_bar(both, both, RULE, budget))
+    assert expected in (objection(both, both, 0) or "none")
 
 
 def test_a_tolerance_is_forgiven_first():
