@@ -112,13 +112,8 @@ def _changes(
     return None
 
 
-def _unchecked(model: Model, reason: str) -> dict[str, Any]:
-    log.warning("  %s was not checked for leaks, as %s", model.task.name, reason)
-    return not_checked(reason)
-
-
 def _check_patient(model: Model, patient: str, tables: Tables) -> dict[str, Any] | None:
-    """None if the model predicts nothing for them."""
+    """None if there is nothing to compare: it predicts nothing for them, or at none of the cuts."""
     if not (whole := _outputs(model, patient, tables)):
         return None
     leak, compared = None, 0
@@ -136,7 +131,7 @@ def _check_patient(model: Model, patient: str, tables: Tables) -> dict[str, Any]
             if change := model.check_rows(cohort):
                 leak = f"the estimator's output {change}"
     if not leak and not compared:
-        return _unchecked(model, f"it predicted nothing when patient {patient}'s data was cut")
+        return None
     if not leak:
         return passed(
             f"nothing changed when patient {patient}'s data was cut at {compared} moments"
@@ -160,4 +155,6 @@ def check_for_leaks(model: Model, cohort: Cohort) -> dict[str, Any]:
             check = _check_patient(model, patient, _last_days(tables, pd.Timedelta.max))
         if check:
             return check
-    return _unchecked(model, "there was no prediction to compare")
+    reason = "there was no prediction to compare"
+    log.warning("  %s was not checked for leaks, as %s", model.task.name, reason)
+    return not_checked(reason)

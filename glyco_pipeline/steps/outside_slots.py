@@ -26,6 +26,15 @@ def _stride(steps: np.ndarray) -> tuple[float, int]:
     return _NO_STRIDE
 
 
+def _counted_stride(
+    by_slot: np.ndarray, by_clock: np.ndarray, has_row: np.ndarray, is_counted: np.ndarray
+) -> tuple[np.ndarray, int]:
+    """Choose the numbering that fits the counted steps between rows best, and give its stride."""
+    slot_fit = _stride(np.diff(by_slot[has_row])[is_counted])
+    clock_fit = _stride(np.diff(by_clock[has_row])[is_counted])
+    return (by_clock, clock_fit[1]) if clock_fit >= slot_fit else (by_slot, slot_fit[1])
+
+
 def _run_numbers(by_clock: np.ndarray) -> np.ndarray:
     """Number the runs of prediction slots that no gap in the readings interrupts."""
     steps = np.diff(by_clock)
@@ -39,16 +48,18 @@ def on_stride(times: pd.DatetimeIndex, has_row: np.ndarray) -> np.ndarray:
     or it starts afresh after a gap.
     """
     by_slot, by_clock = np.arange(len(times)), ((times - times[0]) // SLOT).to_numpy()
-    steps, clock_steps = np.diff(by_slot[has_row]), np.diff(by_clock[has_row])
+    steps = np.diff(by_slot[has_row])
     # Every slot of a 15-minute sensor is no stride, though the clock would say so.
     if not len(steps) or np.bincount(steps).argmax() == 1:
         return np.ones(len(times), bool)
     run = pd.Series(_run_numbers(by_clock))
     is_unbroken = np.diff(run[has_row]) == 0
-    slot_fit, clock_fit = _stride(steps), _stride(clock_steps)
-    if slot_fit == clock_fit == _NO_STRIDE and is_unbroken.mean() >= _LEAST_UNBROKEN:
-        slot_fit, clock_fit = _stride(steps[is_unbroken]), _stride(clock_steps[is_unbroken])
-    places, (_, stride) = (by_clock, clock_fit) if clock_fit >= slot_fit else (by_slot, slot_fit)
+    places, stride = _counted_stride(by_slot, by_clock, has_row, np.ones(len(steps), bool))
+    if is_unbroken.mean() >= _LEAST_UNBROKEN:
+        # Many fresh starts hide a stride, or leave only a divisor of it.
+        within_runs = _counted_stride(by_slot, by_clock, has_row, is_unbroken)
+        if within_runs[1] > stride:
+            places, stride = within_runs
     given = pd.Series(places).where(has_row)
     previous, following = given.groupby(run).ffill(), given.groupby(run).bfill()
     # A run's own rows set its step, so that dropping its first or last one gains nothing.

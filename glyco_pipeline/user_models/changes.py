@@ -28,11 +28,11 @@ class Change:
     @property
     def hint(self) -> str:
         """A sentence to end a message with, if rounding could be the cause."""
-        if abs(self.after - self.before) >= _TINY:  # which NaN never is
+        if abs(self.after - self.before) >= _TINY * max(1, abs(self.before)):  # which NaN never is
             return ""
         return (
             ". If that is only rounding, as in the root of a Fourier transform's near-zeros, "
-            "round the values first, or use a filter such as scipy.signal.lfilter"
+            "compute in float64, round the values, or use a filter such as scipy.signal.lfilter"
         )
 
 

@@ -91,6 +91,18 @@ def test_a_stride_that_restarts_after_each_gap_is_due_whatever_is_dropped(droppe
     assert list(clock[is_due]) == list(RESTARTING)
 
 
+@pytest.mark.parametrize("stride", [4, 6, 12])
+def test_a_stride_that_restarts_after_random_gaps_is_found(stride):
+    for seed in range(40):
+        rng = np.random.default_rng(seed)
+        lengths, gaps = rng.integers(30, 200, 40), rng.integers(2, 30, 40)
+        starts = np.cumsum(lengths + gaps) - lengths
+        runs = [start + np.arange(length) for start, length in zip(starts, lengths, strict=True)]
+        clock, due = np.concatenate(runs), np.concatenate([run[::stride] for run in runs])
+        times = pd.DatetimeIndex(at(0) + pd.to_timedelta(5 * clock, "min"))
+        assert list(clock[on_stride(times, np.isin(clock, due))]) == list(due), seed
+
+
 def test_rows_picked_freely_between_many_gaps_are_no_stride():
     clock = np.r_[0:50, [number for number in range(50, 900) if number % 5]]
     picked = np.r_[0:50:10, np.random.default_rng(0).choice(clock[50:], 40, replace=False)]

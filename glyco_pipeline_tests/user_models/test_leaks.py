@@ -14,6 +14,7 @@ from glyco_pipeline.settings.sections import Preparation
 from glyco_pipeline.steps import leak_check
 from glyco_pipeline.steps.live_cohort import live_cohort
 from glyco_pipeline.user_models import leaks
+from glyco_pipeline.user_models.changes import Change
 from glyco_pipeline.user_models.leak_probes import plan_probes
 from glyco_pipeline_tests.helpers import DATA, cohort_of, needs_data
 from glyco_pipeline_tests.user_models.features import HONEST, LEAKS, g, on_board
@@ -248,6 +249,28 @@ def test_a_model_that_survives_no_cut_is_not_checked(recordings, monkeypatch, ca
     result = leak_check.check_for_leaks(Mock(**{"task.preparation": Preparation()}), cohort)
     assert (result["passed"], result["refusal"]) == (False, None)
     assert result["note"].startswith("not checked") and "not checked" in caplog.text
+
+
+def test_the_next_patient_is_tried_when_one_survives_no_cut(recordings, monkeypatch):
+    times = recordings["sim-03"]["glucose"]["time"].dt.round("5min")
+    whole = {"prediction": pd.DataFrame({"time": times, "forecast_mg_dl": 100.0})}
+    seen = []
+
+    def outputs(model, patient, tables):
+        seen.append(patient)
+        return {} if seen.count("a") > 1 and patient == "a" else whole
+
+    monkeypatch.setattr(leak_check, "_outputs", outputs)
+    cohort = Mock(patients=["a", "b"], **{"only.return_value.table": recordings["sim-03"].get})
+    result = leak_check.check_for_leaks(Mock(**{"task.preparation": Preparation()}), cohort)
+    assert result["note"].startswith("nothing changed when patient b's")
+
+
+@pytest.mark.parametrize(
+    ("before", "after", "has_hint"), [(0, 1e-4, True), (5000, 5000.1, True), (5000, 5010, False)]
+)
+def test_a_small_share_of_a_large_value_may_be_rounding(before, after, has_hint):
+    assert ("float64" in Change("x", pd.Timestamp(0), before, after).hint) == has_hint
 
 
 def test_no_cut_moves_the_start_of_the_grid(declare, recordings):
