@@ -128,14 +128,27 @@ def _exposure(tallies: Tallies, measure: Measure) -> float:
     return float(tallies[measure]["exposure"].sum())
 
 
+def _aim(budget: float | None, rules_false_alarms: pd.DataFrame) -> StandIn:
+    """The false alarms that a threshold is tuned to."""
+    if budget is None:
+        return StandIn("the trend rule", rules_false_alarms)
+    days = rules_false_alarms["exposure"]
+    return StandIn("the budget", rules_false_alarms.assign(amount=budget * days))
+
+
 def fair_bar(
-    unseen: Contenders, whole: Contenders, rule: Tallies, budget: float | None
+    unseen: Contenders,
+    whole: Contenders,
+    rule: Tallies,
+    new_budget: float | None,
+    old_budget: float | None,
 ) -> dict[Measure, StandIn]:
     """Stand-ins, on all the recordings, for the counts that no working alarm need match.
 
     A promoted alarm that is stuck on warns of everything, and one that warns of next to nothing has
-    no false alarms: there the trend rule sets the bar. And a new version may use up the `budget`
-    that both share, if it warns of more for that. Nothing makes way for one that is stuck itself.
+    no false alarms: there the trend rule sets the bar. And if both were tuned to one budget of
+    false alarms, or with none to the rule's, the new version may use it up, provided that it warns
+    of more for that. Nothing makes way for one that is stuck itself.
     """
     gains = {change.measure for change in changes(unseen) if change.is_gain}
     stand_ins = {}
@@ -153,9 +166,8 @@ def fair_bar(
             _amount(whole.old, each) < _USELESS_BELOW * _amount(rule, each) for each in warnings
         ):
             allowances.append(StandIn("the trend rule", rule[false]))
-        if budget is not None and gains.intersection(warnings):
-            rows = whole.old[false]
-            allowances.append(StandIn("the budget", rows.assign(amount=budget * rows["exposure"])))
+        if new_budget == old_budget and gains.intersection(warnings):
+            allowances.append(_aim(new_budget, rule[false]))
         if allowances:
             stand_ins[false] = max(allowances, key=lambda each: value_of(false, each.rows))
     return stand_ins

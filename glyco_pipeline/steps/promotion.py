@@ -54,8 +54,7 @@ def _weigh(
     if not (isinstance(task, AlarmTask) and isinstance(old_task, AlarmTask) and len(shared)):
         return unseen, whole
     rule = task.tallies(task.baselines(old, cohort).query("model == 'trend'"), cohort)
-    budget = task.budget if task.budget == old_task.budget else None
-    stand_ins = gate.fair_bar(unseen, whole, rule, budget)
+    stand_ins = gate.fair_bar(unseen, whole, rule, task.budget, old_task.budget)
     on_unseen = {
         measure: gate.StandIn(name, since(rows, unseen_from))
         for measure, (name, rows) in stand_ins.items()

@@ -85,7 +85,11 @@ LATE = alarm(20) | {IN_TIME: alarm(20, missed=17)[IN_TIME]}
         (RULE, with_false_alarms(13), None, "none"),  # stuck: over 12, and over 3 x 4
         (RULE, with_false_alarms(12), None, "lows warned in time (75% against 100%)"),
         (RULE, alarm(20, missed=17), None, "none"),  # 3 warnings are under 15 / 4
-        (RULE, alarm(20, missed=16), None, "a day (4.00 against 1.00)"),
+        (RULE, alarm(20, missed=16), 1, "a day (4.00 against 1.00)"),
+        # With no budget, both aim at the rule's false alarms.
+        (with_false_alarms(4), alarm(20, missed=2), None, "none"),
+        (with_false_alarms(4), alarm(20), None, "a day (4.00 against 1.00)"),  # for no gain
+        (with_false_alarms(6), alarm(20, missed=2), None, "the trend rule sets the bar at 4.00"),
         (RULE, LATE | {AT_ALL: RULE[AT_ALL]}, None, "none"),
         (RULE, alarm(20, missed=17), 2, "none"),  # the easier of two bars
         (with_false_alarms(3), alarm(20, missed=2), 3, "none"),
@@ -105,8 +109,14 @@ LATE = alarm(20) | {IN_TIME: alarm(20, missed=17)[IN_TIME]}
 )
 def test_a_promoted_alarm_sets_no_bar_that_a_working_one_need_not_meet(new, old, budget, expected):
     both = Contenders(new, old)
-    both = both._replace(stand_ins=fair_bar(both, both, RULE, budget))
+    both = both._replace(stand_ins=fair_bar(both, both, RULE, budget, budget))
     assert expected in (objection(both, both, 0) or "none")
+
+
+@pytest.mark.parametrize(("new_budget", "old_budget"), [(4, 1), (None, 1), (4, None)])
+def test_a_change_of_budget_sets_no_bar(new_budget, old_budget):
+    both = Contenders(with_false_alarms(4), alarm(20, missed=2))
+    assert fair_bar(both, both, RULE, new_budget, old_budget) == {}
 
 
 def test_a_tolerance_is_forgiven_first():
