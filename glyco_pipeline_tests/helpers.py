@@ -149,6 +149,17 @@ def write_xml(path, patient_id, values, start=MORNING):
     )
 
 
+def write_two_models(path):
+    """`first` and `second`, which train in a moment."""
+    path.write_text(
+        "import glyco_pipeline as glyco\n"
+        "from sklearn.linear_model import Ridge\n"
+        "first = glyco.Forecast(Ridge(1), horizons_min=[30])\n"
+        "second = glyco.Forecast(Ridge(2), horizons_min=[30])\n"
+    )
+    return path
+
+
 @dataclass
 class Finished:
     status: int

@@ -7,7 +7,7 @@ import warnings
 
 import click
 
-from glyco_pipeline.cli import operate, run
+from glyco_pipeline.cli import operate, orders, run
 from glyco_pipeline.cli.score import score
 from glyco_pipeline.cli.status import status
 from glyco_pipeline.errors import GlycoError, InputError
@@ -17,7 +17,7 @@ from glyco_pipeline.version import __version__
 _STORAGE_ERRORS = (errno.ENOSPC, errno.EDQUOT, errno.EFBIG, errno.EROFS, errno.EACCES, errno.EIO)
 
 
-@click.group(commands=[*run.COMMANDS, status, score, *operate.COMMANDS])
+@click.group(commands=[*run.COMMANDS, status, score, *orders.COMMANDS, *operate.COMMANDS])
 @click.version_option(__version__, prog_name="glyco")
 def glyco() -> None:
     """From CGM files to evaluated glucose alarms. Research software, not a medical device.

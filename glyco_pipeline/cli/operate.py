@@ -130,9 +130,18 @@ def lineage(
 
     TARGET is a study, a model version such as v0002, a path in the home, or a patient.
     """
+    from glyco_pipeline.settings.consent import NotAllowed
+    from glyco_pipeline.settings.project import ordered_if_elsewhere
     from glyco_pipeline.steps.lineage import trace
 
-    records = trace(options.existing_project(home), target, patient, verify)
+    project = options.existing_project(home)
+    try:
+        options.ask_consent(project, ordered_if_elsewhere(project))
+    except NotAllowed as refusal:
+        if verify:
+            raise
+        click.echo(f"Note: the raw files are not checked: {refusal}", err=True)
+    records = trace(project, target, patient, verify)
     if as_json:
         options.echo_json(records)
     else:
@@ -226,8 +235,11 @@ def purge(patients: tuple[str, ...], home: Path, dry_run: bool) -> None:
     Remove their files from the raw folder first.
     """
     from glyco_pipeline.defs.purge import purge_patients
+    from glyco_pipeline.settings.project import ordered_if_elsewhere
 
-    done = purge_patients(options.existing_project(home), list(patients), dry_run)
+    project = options.existing_project(home)
+    options.ask_consent(project, ordered_if_elsewhere(project))
+    done = purge_patients(project, list(patients), dry_run)
     for artifact in done.artifacts:
         click.echo(f"{'Would erase' if dry_run else 'Erased'} {artifact}")
     click.echo(f"Models to retrain with `glyco run`: {', '.join(done.models_to_retrain) or 'none'}")

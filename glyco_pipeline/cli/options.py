@@ -1,6 +1,7 @@
 """Options and output that several commands share."""
 
 import json
+import sys
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
@@ -41,6 +42,33 @@ def existing_project(root: Path) -> "Project":
     from glyco_pipeline.store.home import open_home
 
     return recall_project(open_home(root))
+
+
+def _is_terminal() -> bool:
+    return sys.stdin is not None and sys.stdin.isatty() and sys.stderr.isatty()
+
+
+def ask_consent(*projects: "Project | None") -> None:
+    """To read what the home names outside itself. Without a terminal, the error says how."""
+    from glyco_pipeline.settings import consent
+
+    for project in filter(None, projects):
+        try:
+            project.require_consent()
+        except consent.NotAllowed as refusal:
+            question = f"This home would read {refusal.places}, outside itself. Allow that?"
+            if not (_is_terminal() and click.confirm(question, err=True)):
+                raise
+            for path in refusal.paths:
+                consent.grant(project.home, path)
+
+
+def echo_changes(lines: list[str]) -> None:
+    """Of the standing orders, whose text may be somebody else's."""
+    from glyco_pipeline.readers.naming import printable
+
+    for line in lines:
+        click.echo(printable(line), err=True)
 
 
 def echo_json(value: Any) -> None:

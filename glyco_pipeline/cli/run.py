@@ -1,6 +1,7 @@
 """The commands that read raw files and build a home."""
 
 import sys
+from dataclasses import replace
 from functools import partial
 from importlib import import_module
 from pathlib import Path
@@ -22,21 +23,30 @@ _DEMO_PATIENTS, _DEMO_DAYS = 4, 21
 
 def _drive(
     project: "Project", until: str, folds: tuple[str, ...], progress: "Progress"
-) -> "Outcome":
+) -> tuple["Outcome", list[str]]:
+    """Also gives what the run changed in the standing orders."""
     from glyco_pipeline.defs import driver, history
     from glyco_pipeline.defs.build import build_definitions
+    from glyco_pipeline.settings import amending
+    from glyco_pipeline.settings.orders import read_orders
 
+    home, is_complete = project.home, until == "production" and not folds
     with (
-        driver.exclusive(project.home, wait=False),
-        history.open_instance(project.home, project.settings.cluster.is_chosen) as instance,
+        driver.exclusive(home, wait=False),
+        history.open_instance(home, project.settings.cluster.is_chosen) as instance,
     ):
+        # Read now, so that a broken edit is not met after hours of training.
+        orders = read_orders(home) if is_complete else None
         project.remember()
-        definitions = partial(build_definitions, project.home.root)
-        return driver.run_pipeline(definitions, instance, project, until, folds, progress=progress)
+        definitions = partial(build_definitions, home.root)
+        outcome = driver.run_pipeline(
+            definitions, instance, project, until, folds, progress=progress
+        )
+        return outcome, amending.after_complete_run(project, orders) if orders else []
 
 
 def _run(
-    raw: Path,
+    raw: Path | None,
     root: Path,
     given: dict[str, Any],
     clinical: Path | None,
@@ -44,27 +54,43 @@ def _run(
     folds: tuple[str, ...] = (),
     models: tuple[str, ...] = (),
     *,
+    start: "Project | None" = None,
     studies_from: Path | None,
     verbose: bool,
     open_page: bool,
 ) -> None:
+    """`start` has the inputs and settings to begin with, in place of the defaults."""
+    if start:
+        start = start.changed(raw, given, clinical)
+        options.ask_consent(start)
+        raw = start.raw
+    assert raw
     with head_start(raw, root):
         import_module("glyco_pipeline.defs.build")
     from glyco_pipeline.readers.files import find_files
     from glyco_pipeline.settings.loading import parse_settings
+    from glyco_pipeline.settings.orders import adopt_old_orders
     from glyco_pipeline.settings.project import Project, require_apart
     from glyco_pipeline.store.home import create_home
     from glyco_pipeline.user_models import catalog
 
     sources = catalog.admit(root, given.get("studies", []), models, studies_from)
+    given = start.settings.given() if start else given
     if sources:
         given = given | {"studies": [*given.get("studies", []), *sources]}
     settings = parse_settings(given)
     require_apart(raw.resolve(), root.resolve())
-    if not find_files(raw.resolve()):
+    if not (start.raw_files() if start else find_files(raw.resolve())):
         raise InputError(f"no usable recording in {raw}: it holds no files")
-    project = Project(create_home(root), raw.resolve(), settings, clinical and clinical.resolve())
-
+    if start:
+        as_ordered = {name: s for name, s in start.ordered_models.items() if name not in sources}
+        project = replace(start, settings=settings, ordered_models=as_ordered)
+    else:
+        project = Project(
+            create_home(root), raw.resolve(), settings, clinical and clinical.resolve()
+        )
+    project.note_consent()
+    adopt_old_orders(project.home)  # while its models still have their files
     for name, source in sources.items():
         catalog.add(project.home, name, source)
 
@@ -72,7 +98,7 @@ def _run(
 
     try:
         with display.showing_progress(verbose) as progress:
-            outcome = _drive(project, until, folds, progress)
+            outcome, changes = _drive(project, until, folds, progress)
     except InputError:  # one person is too few for a study, but has a cohort report
         if open_page:
             display.open_front_page(project.home)
@@ -83,13 +109,14 @@ def _run(
         display.echo_interruption(root)
         sys.exit(1)
     display.echo_outcome(outcome, project.home)
+    options.echo_changes(changes)
     if open_page:
         display.open_front_page(project.home)
     sys.exit(options.EXIT_SET_ASIDE if outcome.set_aside else 0)
 
 
 @click.command()
-@click.argument("raw", type=options.EXISTING_PATH)
+@click.argument("raw", type=options.EXISTING_PATH, required=False)
 @options.home
 @options.studies
 @click.option(
@@ -118,7 +145,7 @@ def _run(
 @options.verbose
 @options.open_page
 def run(
-    raw: Path,
+    raw: Path | None,
     home: Path,
     studies: tuple[str, ...],
     models: tuple[str, ...],
@@ -131,17 +158,26 @@ def run(
     verbose: bool,
     open_page: bool,
 ) -> None:
-    """Make whatever is missing or out of date from the files in RAW."""
-    from glyco_pipeline.settings.loading import parse_settings, read_config
+    """Make whatever is missing or out of date from the files in RAW.
+
+    Without RAW, start from the home's standing orders. A run that ends well, without --until or
+    --fold, adds its studies and settings to them.
+    """
+    from glyco_pipeline.settings.loading import read_config
+    from glyco_pipeline.settings.orders import read_orders
+    from glyco_pipeline.settings.project import standing_project
+    from glyco_pipeline.store.home import Home, open_home
 
     flags = {"studies": list(studies), "profile": profile}
-    given = read_config(config) | {k: v for k, v in flags.items() if v}
+    given, start = read_config(config) | {k: v for k, v in flags.items() if v}, None
     if same_settings:
-        last = options.existing_project(home)
-        given, clinical = (
-            parse_settings(last.settings.given(), given).given(),
-            clinical or last.clinical,
-        )
+        start = options.existing_project(home)
+    elif raw is None:
+        if not Home(home.expanduser()).exists:
+            raise click.UsageError(f"Missing argument 'RAW': {home} is not a home yet.")
+        start = standing_project(open_home(home))
+        if not (read_orders(start.home).studies or "studies" in given or models):
+            until = "windows" if until == "windows" else "cohort"  # all studies are retired
     _run(
         raw,
         home,
@@ -150,6 +186,7 @@ def run(
         until,
         folds,
         models,
+        start=start,
         studies_from=None if studies else config,
         verbose=verbose,
         open_page=open_page,
@@ -168,12 +205,14 @@ def demo(
     """Simulate a small cohort and run the main job on it."""
     from glyco_pipeline.physiology.demo_cohort import write_clinical, write_cohort
     from glyco_pipeline.settings.loading import read_config
-    from glyco_pipeline.settings.project import recall_project
+    from glyco_pipeline.settings.orders import orders_file
+    from glyco_pipeline.settings.project import recall_project, standing_project
     from glyco_pipeline.store.home import create_home
 
     given, target = read_config(config), create_home(home)
     raw = target.root / "simulated"
-    if target.last_run.exists() and recall_project(target).raw != raw:
+    is_used = target.last_run.exists() or orders_file(target).exists()
+    if is_used and {recall_project(target).raw, standing_project(target).raw} != {raw}:
         raise InputError(f"{home} holds other data, whose results the demo would replace")
     click.echo(f"Simulating {_DEMO_PATIENTS} patients for {_DEMO_DAYS} days", err=True)
     write_cohort(raw, _DEMO_PATIENTS, _DEMO_DAYS)
@@ -233,25 +272,35 @@ def inspect(path: Path, as_json: bool, config: Path | None) -> None:
 
 @click.command()
 @options.home
-@click.option("--raw", type=options.EXISTING_PATH, help="[default: the last used, or HOME/raw]")
+@click.option("--raw", type=options.EXISTING_PATH, help="[default: as ordered, or HOME/raw]")
 @click.option("--port", type=click.IntRange(1, 65535), default=3000, show_default=True)
 @options.clinical
 @options.config
 def ui(home: Path, raw: Path | None, port: int, clinical: Path | None, config: Path | None) -> None:
-    """Serve the Dagster UI and daemon for a home, on loopback."""
+    """Serve the Dagster UI and daemon for a home, on loopback.
+
+    What --raw, --clinical and --config name is added to the home's standing orders.
+    """
     from glyco_pipeline.defs import service
+    from glyco_pipeline.defs.reloading import following_timing
+    from glyco_pipeline.settings import amending
     from glyco_pipeline.settings.loading import read_config
-    from glyco_pipeline.settings.project import recall_project
+    from glyco_pipeline.settings.orders import adopt_old_orders
+    from glyco_pipeline.settings.project import require_apart, standing_project
     from glyco_pipeline.store.home import create_home
     from glyco_pipeline.user_models import catalog
 
     changes = read_config(config)
     offered = catalog.admit(home, changes.get("studies", []), [], config)
-    project = recall_project(create_home(home), raw, changes, clinical)
+    project = standing_project(create_home(home)).changed(raw, changes, clinical)
+    require_apart(project.raw, project.home.root)
+    options.ask_consent(project)
     service.require_free_ports(port, project.settings.service.report_port)
+    project.note_consent()
+    adopt_old_orders(project.home)
     for name, source in offered.items():
         catalog.add(project.home, name, source)
-    project.remember()
+    options.echo_changes(amending.order(project, changes))
     if project.raw == project.home.root / "raw":
         project.raw.mkdir(exist_ok=True)
     service.prepare_history(project)
@@ -259,7 +308,8 @@ def ui(home: Path, raw: Path | None, port: int, clinical: Path | None, config: P
     report_port = project.settings.service.report_port
     click.echo(f"Reports: http://{service.LOOPBACK}:{report_port}")
     click.echo(f"The UI will be at http://{service.LOOPBACK}:{port} in a moment. Ctrl-C stops it.")
-    sys.exit(1 if service.serve(project, port) else 0)
+    with following_timing(project.home, f"http://{service.LOOPBACK}:{port}"):
+        sys.exit(1 if service.serve(project, port) else 0)
 
 
 @click.command()

@@ -8,11 +8,13 @@ from typing import Any
 import dagster as dg
 
 from glyco_pipeline.defs.history import close_dead_runs
+from glyco_pipeline.defs.reloading import timing
 from glyco_pipeline.errors import InputError
-from glyco_pipeline.readers.files import find_files
-from glyco_pipeline.settings.project import Project, recall_project
+from glyco_pipeline.settings.orders import read_orders
+from glyco_pipeline.settings.project import Project, standing_project
 from glyco_pipeline.settings.sections import Service
 from glyco_pipeline.steps.watching import is_up_to_date, snapshot
+from glyco_pipeline.store.artifacts import fingerprint
 from glyco_pipeline.store.home import Home
 
 
@@ -24,9 +26,15 @@ def _nothing_to_read(project: Project) -> str | None:
     """A missing folder is more likely an unmounted disk than a cohort that has withdrawn."""
     try:
         has_history = project.home.manifest.exists()
-        return None if find_files(project.raw) or has_history else f"{project.raw} is empty"
+        return None if project.raw_files() or has_history else f"{project.raw} is empty"
     except InputError as error:
         return str(error)
+
+
+def _to_prepare(project: Project, seen: str) -> str:
+    """Changes with the files, and with the orders for all that the sensor makes."""
+    given = project.settings.given()
+    return fingerprint([seen, *(given.get(name) for name in ("reading", "preparation", "reports"))])
 
 
 def new_data_sensor(root: Path, job: dg.JobDefinition, service: Service) -> dg.SensorDefinition:
@@ -37,17 +45,19 @@ def new_data_sensor(root: Path, job: dg.JobDefinition, service: Service) -> dg.S
         description="Prepares the patients whose files have changed, and the cohort report.",
     )
     def new_data(context: dg.SensorEvaluationContext) -> dg.RunRequest | dg.SkipReason:
-        project = recall_project(Home(root))
+        project = standing_project(Home(root))
         close_dead_runs(context.instance, project.home)
         if reason := _nothing_to_read(project):
             return dg.SkipReason(reason)
         cursor, seen = json.loads(context.cursor or "{}"), snapshot(project)
-        if seen == cursor.get("launched"):
+        if _to_prepare(project, seen) == cursor.get("launched"):
+            if timing(project.settings.service) != timing(service):  # `glyco ui` reloads by itself
+                return dg.SkipReason("Reload the definitions, as the orders have a new timing.")
             return dg.SkipReason("No file has changed.")
         if seen != cursor.get("seen"):
             context.update_cursor(json.dumps(cursor | {"seen": seen, "since": time()}))
         elif time() - cursor["since"] >= project.settings.service.settle_seconds:
-            context.update_cursor(json.dumps(cursor | {"launched": seen}))
+            context.update_cursor(json.dumps(cursor | {"launched": _to_prepare(project, seen)}))
             return _pipeline_request(until="cohort", settled_snapshot=seen)
         return dg.SkipReason("Waiting for the files to stop changing.")
 
@@ -60,10 +70,12 @@ def retrain_schedule(root: Path, job: dg.JobDefinition, service: Service) -> dg.
         cron_schedule=service.retrain_cron,
         execution_timezone=service.time_zone,
         default_status=dg.DefaultScheduleStatus.RUNNING,
-        description="Retrains, reports and registers a model, if the data has changed.",
+        description="Retrains, reports and registers each ordered study that is out of date.",
     )
     def retrain(context: dg.ScheduleEvaluationContext) -> dg.RunRequest | dg.SkipReason:
-        project = recall_project(Home(root))
+        project = standing_project(Home(root))
+        if not read_orders(project.home).studies:
+            return dg.SkipReason("The standing orders have no study.")
         if reason := _nothing_to_read(project):
             return dg.SkipReason(reason)
         close_dead_runs(context.instance, project.home)  # or a killed one would count as under way

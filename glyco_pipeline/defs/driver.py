@@ -26,6 +26,7 @@ from glyco_pipeline.defs.side_by_side import run_side_by_side
 from glyco_pipeline.errors import GlycoError, InputError, ModelError
 from glyco_pipeline.prepare.splits import Fold
 from glyco_pipeline.reports.blocks import plural
+from glyco_pipeline.settings.orders import orders_file
 from glyco_pipeline.settings.project import Project
 from glyco_pipeline.steps import folds as fold_steps
 from glyco_pipeline.steps import production, promotion, results, study_data
@@ -40,13 +41,13 @@ from glyco_pipeline.steps.patient_batches import PATIENT_STEPS, patient_batches
 from glyco_pipeline.steps.patients import patient_stamps, reading_warnings
 from glyco_pipeline.steps.validation import require_published
 from glyco_pipeline.steps.warehouse import included_patients, warehouse_step
-from glyco_pipeline.steps.watching import noting_scan
+from glyco_pipeline.steps.watching import has_other_source, noting_scan
 from glyco_pipeline.store.artifacts import OutOfDate, Step, fingerprint, remove_abandoned_drafts
 from glyco_pipeline.store.home import COHORT, OVERVIEW, Home, partition_key
 from glyco_pipeline.store.registry import Registry
 from glyco_pipeline.studies import STUDIES
 from glyco_pipeline.studies.base import Study
-from glyco_pipeline.user_models import catalog
+from glyco_pipeline.user_models import catalog, trust
 
 log = logging.getLogger(__name__)
 _MOST_FOLDS_AT_ONCE = 3  # more would wait for the interpreter
@@ -292,6 +293,26 @@ class Driver:
             self.outcome.overview = folder / "index.html"
 
 
+def _take_up(project: Project, name: str) -> None:
+    """Check that the study can run. A user's model is imported, as its file may be edited."""
+    home = project.home
+    if has_other_source(project, name):
+        source = project.ordered_models[name]
+        if not trust.is_granted(home, source):  # anybody may have written the orders
+            raise InputError(
+                f"{orders_file(home)} names {source}, which you have not asked to run in this "
+                "home. Read that file, then give it to `glyco run` with --model"
+            )
+        catalog.check_name(name)
+        catalog.add(home, name, source)
+    if name in catalog.notes_of(home):
+        catalog.refresh(home, name)
+    elif name not in project.studies():  # flags and run config have been checked by now
+        cause = catalog.no_such_study(name, project.studies())
+        raise InputError(f"{orders_file(home)}: studies: {cause}")
+    project.study(name)
+
+
 def _joined_failure(failures: Mapping[str, GlycoError]) -> GlycoError:
     kind = InputError if all(isinstance(e, InputError) for e in failures.values()) else ModelError
     return kind("\n".join(f"{name}: {error}" for name, error in failures.items()))
@@ -310,12 +331,12 @@ def run_pipeline(
 
     `parent` is the run that this is called from, unless that is the command line.
     """
+    project.require_consent()  # the runs that this launches take their inputs as named
+    crashes: list[Exception] = []
     trains, failures = until in ("report", "production"), dict[str, GlycoError]()
     for name in project.settings.studies if trains else ():
         try:
-            if name in catalog.notes_of(project.home):  # a user's file may have been edited
-                catalog.refresh(project.home, name)
-            project.study(name)
+            _take_up(project, name)
         except GlycoError as error:
             log.warning("%s is left out: %s", name, error)
             failures[name] = error
@@ -348,12 +369,19 @@ def run_pipeline(
                     driver.release(study)
             except (InputError, ModelError) as error:  # the next study may fare better
                 failures[study.name] = error
+            except Exception as error:  # a bug, a lost worker or a full disk; raised at the end
+                log.warning("%s failed: %s", study.name, str(error).partition("\n")[0])
+                crashes.append(error)
         if trains:
             driver.compare_studies()
-    if failures:
+    if failures or crashes:
         for report in driver.outcome.reports.values():
             news.info("Report: %s", report)
-        raise _joined_failure(failures)
+        if not crashes:
+            raise _joined_failure(failures)
+        for name, failure in failures.items():
+            log.warning("%s failed: %s", name, failure)
+        raise crashes[0]
     if not driver.outcome.runs:
         news.info("Everything is up to date")
     return driver.outcome

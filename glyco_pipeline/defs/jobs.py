@@ -10,6 +10,7 @@ from glyco_pipeline.defs import driver, metadata
 from glyco_pipeline.defs.patient_assets import PATIENT_JOBS
 from glyco_pipeline.defs.resources import Glyco, typed_path
 from glyco_pipeline.prepare.patient import PREPARED_TABLES
+from glyco_pipeline.settings.orders import read_orders
 from glyco_pipeline.steps import lineage
 from glyco_pipeline.steps.front_page import write_front_page
 from glyco_pipeline.steps.prediction import predict_recordings, write_predictions
@@ -66,11 +67,14 @@ def pipeline_jobs(definitions: Callable[[], dg.Definitions]) -> list[dg.JobDefin
         context: dg.OpExecutionContext, config: PipelineConfig, glyco: dg.ResourceParam[Glyco]
     ) -> dg.Output[None]:
         with driver.exclusive(glyco.home, wait=True):
-            project = glyco.project()
+            project, until = glyco.project(), config.until
+            has_studies = "studies" in glyco.config or read_orders(glyco.home).studies
+            if until != "windows" and not has_studies:  # all have been retired
+                until = "cohort"
             if config.settled_snapshot and config.settled_snapshot != snapshot(project):
                 wait_until_settled(project)
             outcome = driver.run_pipeline(
-                definitions, context.instance, project, config.until, config.folds, context.run
+                definitions, context.instance, project, until, config.folds, context.run
             )
         described: dict[str, Any] = {"runs_launched": outcome.runs}
         described["set_aside"] = metadata.table([{"file": file} for file in outcome.set_aside])
@@ -100,7 +104,7 @@ class LineageConfig(dg.Config):
 
 @dg.op(out=dg.Out(dg.Nothing))
 def trace_lineage(config: LineageConfig, glyco: dg.ResourceParam[Glyco]) -> dg.Output[None]:
-    records = lineage.trace(glyco.project(), config.target or None, verify=config.verify)
+    records = lineage.trace(glyco.project_to_read(), config.target or None, verify=config.verify)
     columns = ("artifact", "run_id", "code_version", "seed", "is_stale")
     overview = [
         {name: record[name] for name in columns} | {"problems": "; ".join(record["problems"])}
@@ -126,7 +130,7 @@ class PredictConfig(dg.Config):
 def score_recordings(config: PredictConfig, glyco: dg.ResourceParam[Glyco]) -> dg.Output[None]:
     clinical = typed_path(config.clinical) if config.clinical else None
     scored = predict_recordings(
-        glyco.project(), typed_path(config.path), config.study, {}, clinical
+        glyco.project_to_read(), typed_path(config.path), config.study, {}, clinical
     )
     write_predictions(scored, typed_path(config.out))
     described: dict[str, Any] = {

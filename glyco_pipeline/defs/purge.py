@@ -1,5 +1,7 @@
 """Erase everything derived from participants who have withdrawn."""
 
+import logging
+import re
 import shutil
 from contextlib import ExitStack
 from dataclasses import dataclass
@@ -11,7 +13,8 @@ from glyco_pipeline.defs import history
 from glyco_pipeline.defs.driver import exclusive
 from glyco_pipeline.defs.partitions import PATIENTS
 from glyco_pipeline.errors import GlycoError, InputError
-from glyco_pipeline.settings.project import Project
+from glyco_pipeline.settings.orders import orders_file
+from glyco_pipeline.settings.project import Project, ordered_if_elsewhere
 from glyco_pipeline.steps.front_page import write_front_page
 from glyco_pipeline.steps.lineage import all_artifacts
 from glyco_pipeline.steps.manifest import manifest_step
@@ -21,6 +24,8 @@ from glyco_pipeline.store.atomic import hash_if_readable, remove_folder
 from glyco_pipeline.store.home import ARTIFACT_FOLDERS, Home, folder_name, partition_key
 from glyco_pipeline.store.registry import Registry
 from glyco_pipeline.store.warehouse import DATABASE
+
+log = logging.getLogger(__name__)
 
 
 @dataclass(frozen=True)
@@ -38,6 +43,21 @@ def _require_files_gone(project: Project, patients: list[str]) -> None:
                 f"patient {patient} is still in the raw folder, and the next run would bring "
                 f"them back; first remove: {', '.join(remaining)}"
             )
+
+
+def _with_raw_folders(project: Project) -> list[Project]:
+    """The last run may have looked at another folder than the schedule's, which may be gone."""
+    both = filter(None, [project, ordered_if_elsewhere(project)])
+    return [one for one in both if one.raw.exists()] or [project]
+
+
+def _warn_of_mentions(home: Home, patients: list[str]) -> None:
+    """Settings can hold an id. The orders are a person's to edit, and no run clears them."""
+    path = orders_file(home)
+    text = path.read_text("utf-8", "replace") if path.is_file() else ""
+    for patient in patients:
+        if re.search(f"[\"']{re.escape(patient)}[\"']", text):
+            log.warning("%s still names %s; remove that by hand", path, patient)
 
 
 def _was_scanned(home: Home, patient: str) -> bool:
@@ -95,7 +115,7 @@ def _erase_public_warehouse(home: Home, used: list[tuple[Path, Stamp]]) -> None:
 def _erase(project: Project, patients: list[str], used: list[tuple[Path, Stamp]]) -> None:
     home, trash = project.home, project.home.staging / "purged"
     _erase_public_warehouse(home, used)
-    for path in (home.public_warehouse, home.last_run, home.front_page):
+    for path in (home.public_warehouse, home.last_run, orders_file(home), home.front_page):
         for abandoned in path.parent.glob(f".{path.name}.*.tmp"):  # by a run that was killed
             abandoned.unlink()
     note_clinical_rows(home, {})  # the others' rows may go with the table
@@ -129,7 +149,9 @@ def purge_patients(project: Project, patients: list[str], dry_run: bool) -> Purg
             is_known = marker.exists() or _was_scanned(home, patient)
             if not is_known and not any(patient in stamp.sources for _, stamp in used):
                 raise InputError(f"nothing here was made from patient {patient!r}")
-        _require_files_gone(project, patients)
+        projects = _with_raw_folders(project)
+        for one in projects:
+            _require_files_gone(one, patients)
         models = [_model_name(home, *pair) for pair in used if pair[1].kind.endswith("model")]
         # The fold that held them out never saw their data, but it bears their id.
         used += [
@@ -147,10 +169,11 @@ def purge_patients(project: Project, patients: list[str], dry_run: bool) -> Purg
                 marker.touch()
             for instance in instances:
                 _forget_history(instance, home, patients)
-            ensure(home, lambda: manifest_step(project), "purge")
+            ensure(home, lambda: manifest_step(projects[0]), "purge")
             home.front_page.unlink(missing_ok=True)  # it quotes the reports
             _erase(project, patients, used)
             write_front_page(home)
             for marker in markers.values():
                 marker.unlink()
+    _warn_of_mentions(home, patients)
     return Purge([folder.relative_to(home.root).as_posix() for folder, _ in used], models)

@@ -2,7 +2,7 @@
 
 import logging
 import os
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import AbstractContextManager, contextmanager, nullcontext
 from dataclasses import dataclass, replace
 from pathlib import Path
@@ -16,7 +16,8 @@ from glyco_pipeline.defs.history import is_the_drivers, showing_alive
 from glyco_pipeline.defs.progress import item_under_way
 from glyco_pipeline.errors import GlycoError
 from glyco_pipeline.settings.loading import AllSettings, parse_settings
-from glyco_pipeline.settings.project import Project, recall_project
+from glyco_pipeline.settings.orders import secure_orders
+from glyco_pipeline.settings.project import Project, recall_project, standing_project
 from glyco_pipeline.store.home import Home, create_home, enclosing_home
 from glyco_pipeline.user_models import catalog, trust
 
@@ -54,7 +55,7 @@ def _config_type(annotation: Any, name: str) -> Any:
 
 
 def _config_fields(section: type[BaseModel]) -> dict[str, dg.Field]:
-    """No field has a default here, so that only what a user types changes the home's settings."""
+    """No field has a default here, so that only what a user types departs from the orders."""
     fields = {}
     for name, field in section.model_fields.items():
         default = field.get_default(call_default_factory=True)
@@ -73,25 +74,46 @@ def _config_fields(section: type[BaseModel]) -> dict[str, dg.Field]:
 class Glyco:
     home: Home
     config: dict[str, Any]
+    is_from_driver: bool = False
+    is_repeated: bool = False  # then nobody has typed the config, which is from the home's history
 
-    def project(self) -> Project:
-        """The home's settings with this run's on top, remembered for the runs after it."""
+    def _configured(self, stored: Callable[[Home], Project]) -> Project:
         changes = dict(self.config)
         raw, is_fresh = changes.pop("raw", None), changes.pop("start_from_defaults", False)
         clinical = changes.pop("clinical", None)
         trust.accept(changes.pop("trusted_models", []))
-        project = recall_project(
-            self.home, raw and typed_path(raw), changes, clinical and typed_path(clinical)
-        )
+        if is_fresh and raw and clinical is not None:  # all is given, so an edit cannot disturb it
+            project = Project(self.home, typed_path(raw), parse_settings())
+        else:
+            project = stored(self.home)
         if is_fresh:
-            project = replace(project, settings=parse_settings(changes))
+            project = replace(project, settings=parse_settings())
+        project = project.changed(
+            typed_path(raw) if raw else None, changes, typed_path(clinical) if clinical else None
+        )
         if clinical == "":
             project = replace(project, clinical=None)
-        for name in changes.get("studies", ()):  # a misspelt one must not be remembered
+        if self.is_repeated:
+            inputs = tuple(filter(None, [project.raw, project.clinical]))
+            project = replace(project, stored_inputs=inputs)
+        for name in changes.get("studies", ()) if not self.is_from_driver else ():
             if name not in catalog.notes_of(self.home):
-                project.study(name)
+                project.study(name)  # a misspelt one fails here
+        return project
+
+    def project(self) -> Project:
+        """The standing orders with this run's config on top, which holds for this run alone."""
+        project = self._configured(standing_project)
+        if not self.is_from_driver:  # which has seen to all this, perhaps on another host
+            project.require_consent()
+            project.note_consent()
+            secure_orders(self.home)
         project.remember()
         return project
+
+    def project_to_read(self) -> Project:
+        """For a job that makes nothing in the home, and looks at what the last run made."""
+        return self._configured(recall_project)
 
 
 def run_config(project: Project) -> dict[str, Any]:
@@ -131,7 +153,7 @@ def glyco_resource(root: Path) -> dg.ResourceDefinition:
             str, is_required=False, description="A CSV of facts about patients; empty for none."
         ),
         "start_from_defaults": dg.Field(
-            bool, is_required=False, description="Forget the settings of the home's last run."
+            bool, is_required=False, description="Ignore the settings of the standing orders."
         ),
         "trusted_models": dg.Field(
             [str], is_required=False, description="Internal: the users' models that may run."
@@ -149,6 +171,7 @@ def glyco_resource(root: Path) -> dg.ResourceDefinition:
             if context.run.is_finished:
                 raise GlycoError("this step waited in the queue until its run was given up")
         with alive, _progress_to(context.log):
-            yield Glyco(home, context.resource_config)
+            is_repeated = context.run.parent_run_id is not None
+            yield Glyco(home, context.resource_config, is_the_drivers(context.run), is_repeated)
 
     return glyco

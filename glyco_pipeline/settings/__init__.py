@@ -1,1 +1,1 @@
-"""The sections of the settings, their loading, and the project that they describe."""
+"""The sections of the settings, their loading, the standing orders, and the project."""

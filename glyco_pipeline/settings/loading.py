@@ -2,7 +2,7 @@
 
 import tomllib
 from pathlib import Path
-from typing import Any, Literal
+from typing import Any, Literal, TypeVar
 
 from pydantic import Field, ValidationError, create_model, field_validator
 
@@ -21,6 +21,8 @@ from glyco_pipeline.settings.sections import (
 )
 from glyco_pipeline.studies import STUDIES
 from glyco_pipeline.studies.base import Study
+
+Checked = TypeVar("Checked", bound=Section)
 
 
 class Settings(Section):
@@ -73,8 +75,12 @@ def parse_settings(*layers: dict[str, Any], source: str = "settings") -> Setting
         for key, value in layer.items():
             is_section = isinstance(value, dict) and isinstance(merged.get(key), dict)
             merged[key] = merged[key] | value if is_section else value
+    return validated(AllSettings, merged, source)
+
+
+def validated(kind: type[Checked], table: dict[str, Any], source: str) -> Checked:
     try:
-        return AllSettings.model_validate(merged)
+        return kind.model_validate(table)
     except ValidationError as error:
         problems = [
             f"{'.'.join(map(str, problem['loc']))}: "
@@ -84,14 +90,15 @@ def parse_settings(*layers: dict[str, Any], source: str = "settings") -> Setting
         raise InputError(f"{source}: {'; '.join(problems)}") from None
 
 
-def read_config(path: Path | None) -> dict[str, Any]:
-    """The settings in a TOML file, checked."""
-    if path is None:
-        return {}
+def read_toml(path: Path) -> dict[str, Any]:
     try:
-        layer = tomllib.loads(path.read_text(encoding="utf-8-sig"))
+        return tomllib.loads(path.read_text(encoding="utf-8-sig"))
     except OSError as error:
         raise InputError(f"{path}: {error.strerror}") from None
     except ValueError as error:
         raise InputError(f"{path}: not valid UTF-8 TOML: {error}") from None
-    return parse_settings(layer, source=str(path)).given()
+
+
+def read_config(path: Path | None) -> dict[str, Any]:
+    """The settings in a TOML file, checked."""
+    return parse_settings(read_toml(path), source=str(path)).given() if path else {}

@@ -1,6 +1,7 @@
 """The sections of the settings that every study shares."""
 
 import time
+from datetime import datetime
 from typing import Annotated, Literal, Self
 from zoneinfo import available_timezones
 
@@ -154,13 +155,18 @@ class Reports(Section):
         return {"reports": chosen} if chosen else {}
 
 
+def _next_time(cron: str, zone: str) -> datetime:
+    from dagster._utils.schedules import schedule_execution_time_iterator
+
+    return next(schedule_execution_time_iterator(time.time(), cron, zone))
+
+
 def can_be_scheduled(cron: str) -> bool:
     """By Dagster's own check, and its search for the next time: 31 April passes the first."""
-    from dagster._utils.schedules import is_valid_cron_string, schedule_execution_time_iterator
+    from dagster._utils.schedules import is_valid_cron_string
 
     try:
-        times = schedule_execution_time_iterator(time.time(), cron, "UTC")
-        return is_valid_cron_string(cron) and bool(next(times))
+        return is_valid_cron_string(cron) and bool(_next_time(cron, "UTC"))
     except ValueError:
         return False
 
@@ -197,6 +203,9 @@ class Service(Section):
         if zone not in available_timezones():
             raise ValueError(f"{zone!r} is not a time zone, such as Europe/Berlin")
         return zone
+
+    def next_retraining(self) -> datetime:
+        return _next_time(self.retrain_cron, self.time_zone)
 
 
 class Cluster(Section):

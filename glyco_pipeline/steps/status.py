@@ -1,4 +1,4 @@
-"""What in a home is current, stale or missing, for the settings of its last run. Reads only."""
+"""What in a home is current, stale or missing, by its last run and by its orders. Reads only."""
 
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import suppress
@@ -8,6 +8,9 @@ from pathlib import Path
 
 from glyco_pipeline.errors import GlycoError, InputError
 from glyco_pipeline.reports.blocks import plural
+from glyco_pipeline.settings.consent import NotAllowed
+from glyco_pipeline.settings.loading import Settings
+from glyco_pipeline.settings.orders import orders_file
 from glyco_pipeline.settings.project import Project
 from glyco_pipeline.steps import folds, production, promotion, results
 from glyco_pipeline.steps.cohort import cohort_step
@@ -16,6 +19,7 @@ from glyco_pipeline.steps.manifest import manifest_step, set_aside_files
 from glyco_pipeline.steps.overview import overview_step
 from glyco_pipeline.steps.patients import prepared_step, recording_step
 from glyco_pipeline.steps.warehouse import warehouse_step
+from glyco_pipeline.steps.watching import is_study_current
 from glyco_pipeline.store.artifacts import Step, read_stamp
 from glyco_pipeline.store.home import COHORT, OVERVIEW
 from glyco_pipeline.store.registry import Registry
@@ -26,7 +30,7 @@ from glyco_pipeline.user_models import catalog
 @dataclass(frozen=True)
 class Part:
     name: str
-    state: str  # current, stale, missing or partial; from the history also failed or running
+    state: str  # current, stale, missing, partial or unchecked; by the history failed or running
     detail: str = ""
     jobs: tuple[str, ...] = ()  # those that make it
 
@@ -54,6 +58,8 @@ def _raw_files(project: Project) -> Part:
     part = partial(Part, "raw files", jobs=("scan_raw_folder",))
     try:
         step, scan = manifest_step(project), read_stamp(project.home.manifest)
+    except NotAllowed as refusal:
+        return part("unchecked", str(refusal))
     except InputError as error:
         return part("missing", str(error))
     if scan is None:
@@ -158,4 +164,36 @@ def home_parts(project: Project) -> list[Part]:
             else part
             for part in parts
         ]
+    if raw.state == "unchecked":  # what rests on the clinical file only seems stale
+        parts = [replace(p, state="unchecked") if p.state == "stale" else p for p in parts]
     return [raw, *parts]
+
+
+def ordered_studies(ordered: Project, names: Sequence[str]) -> list[Part]:
+    """Whether the schedule has work to do on each."""
+    raw, known, parts = _raw_files(ordered), ordered.studies(), []
+    for name in names:
+        if name not in known and name not in ordered.ordered_models:
+            cause = catalog.no_such_study(name, known)
+            parts.append(Part(name, "missing", f"{orders_file(ordered.home)}: studies: {cause}"))
+        elif raw.state == "unchecked":
+            parts.append(Part(name, "unchecked"))
+        elif raw.state == "current" and is_study_current(ordered, name):
+            parts.append(Part(name, "current"))
+        else:
+            is_made = Registry(ordered.home, name).versions()
+            parts.append(Part(name, "stale" if is_made else "missing"))
+    return parts
+
+
+def is_as_ordered(last_run: Project, ordered: Project) -> bool:
+    """Whether its raw folder and studies are ordered, with the settings that it gave them."""
+    ours, theirs = last_run.settings, ordered.settings
+    shared = set(Settings.model_fields) - {"studies", "service", "cluster"}
+    return (
+        last_run.raw == ordered.raw
+        and last_run.clinical in (None, ordered.clinical)
+        and set(ours.studies) <= set(theirs.studies)
+        and ours.model_dump(include=shared) == theirs.model_dump(include=shared)
+        and all(ours.given().get(name) == theirs.given().get(name) for name in ours.studies)
+    )

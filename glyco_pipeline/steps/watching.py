@@ -56,6 +56,28 @@ def _is_surely_scanned(project: Project) -> bool:
     return sum(sizes) <= _MOST_BYTES_TO_HASH and manifest_step(project).current() is not None
 
 
+def has_other_source(project: Project, name: str) -> bool:
+    """Whether a one-off run has pointed an ordered model at another file."""
+    ordered = project.ordered_models.get(name)
+    return ordered is not None and ordered != catalog.sources(project.home).get(name)
+
+
+def is_study_current(project: Project, name: str) -> bool:
+    """By the last scan: its report has every fold, and its production model has been judged."""
+    try:
+        study = project.study(name)
+        if has_other_source(project, name) or not catalog.is_noted_as_it_is(project.home, name):
+            return False
+        report = results.report_step(project, study).require().details
+        model = production.production_step(project, study)
+        model.require()
+        registry = Registry(project.home, name)
+        decision = promotion.standing_decision(project, registry, model.folder.name)
+    except GlycoError:  # out of date, or in a state that the run will explain
+        return False
+    return report["folds"] >= report["of_folds"] and decision is not None
+
+
 def is_up_to_date(project: Project) -> bool:
     """Whether a full run would surely train and write nothing.
 
@@ -66,17 +88,6 @@ def is_up_to_date(project: Project) -> bool:
         if not _is_surely_scanned(project):
             return False
         cohort_step(project).require()
-        for study in map(project.study, project.settings.studies):
-            if not catalog.is_noted_as_it_is(project.home, study.name):
-                return False
-            report = results.report_step(project, study).require().details
-            model = production.production_step(project, study)
-            model.require()
-            decision = promotion.standing_decision(
-                project, Registry(project.home, study.name), model.folder.name
-            )
-            if report["folds"] < report["of_folds"] or decision is None:
-                return False
-    except GlycoError:  # out of date, or in a state that the run will explain
+    except GlycoError:
         return False
-    return True
+    return all(is_study_current(project, name) for name in project.settings.studies)
