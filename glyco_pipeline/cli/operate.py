@@ -130,18 +130,9 @@ def lineage(
 
     TARGET is a study, a model version such as v0002, a path in the home, or a patient.
     """
-    from glyco_pipeline.settings.consent import NotAllowed
-    from glyco_pipeline.settings.project import ordered_if_elsewhere
     from glyco_pipeline.steps.lineage import trace
 
-    project = options.existing_project(home)
-    try:
-        options.ask_consent(project, ordered_if_elsewhere(project))
-    except NotAllowed as refusal:
-        if verify:
-            raise
-        click.echo(f"Note: the raw files are not checked: {refusal}", err=True)
-    records = trace(project, target, patient, verify)
+    records = trace(options.existing_project(home), target, patient, verify)
     if as_json:
         options.echo_json(records)
     else:
@@ -235,10 +226,10 @@ def purge(patients: tuple[str, ...], home: Path, dry_run: bool) -> None:
     Remove their files from the raw folder first.
     """
     from glyco_pipeline.defs.purge import purge_patients
-    from glyco_pipeline.settings.project import ordered_if_elsewhere
 
     project = options.existing_project(home)
-    options.ask_consent(project, ordered_if_elsewhere(project))
+    if not dry_run:  # a purge scans the raw folder into the home
+        options.ask_consent(project)
     done = purge_patients(project, list(patients), dry_run)
     for artifact in done.artifacts:
         click.echo(f"{'Would erase' if dry_run else 'Erased'} {artifact}")

@@ -48,19 +48,18 @@ def _is_terminal() -> bool:
     return sys.stdin is not None and sys.stdin.isatty() and sys.stderr.isatty()
 
 
-def ask_consent(*projects: "Project | None") -> None:
+def ask_consent(project: "Project") -> None:
     """To read what the home names outside itself. Without a terminal, the error says how."""
     from glyco_pipeline.settings import consent
 
-    for project in filter(None, projects):
-        try:
-            project.require_consent()
-        except consent.NotAllowed as refusal:
-            question = f"This home would read {refusal.places}, outside itself. Allow that?"
-            if not (_is_terminal() and click.confirm(question, err=True)):
-                raise
-            for path in refusal.paths:
-                consent.grant(project.home, path)
+    try:
+        project.require_consent()
+    except consent.NotAllowed as refusal:
+        question = f"This home would read {refusal.places}, outside itself. Allow that?"
+        if not (_is_terminal() and click.confirm(question, err=True)):
+            raise
+        for path in refusal.paths:
+            consent.grant(project.home, path)
 
 
 def echo_changes(lines: list[str]) -> None:

@@ -11,6 +11,7 @@ from glyco_pipeline.cli import options
 from glyco_pipeline.errors import GlycoError, InputError
 
 if TYPE_CHECKING:
+    from glyco_pipeline.settings.consent import NotAllowed
     from glyco_pipeline.settings.orders import Orders
     from glyco_pipeline.settings.project import Project
     from glyco_pipeline.steps.backlog import Backlog
@@ -29,14 +30,13 @@ def _finishing_command(project: "Project", root: Path, parts: list["Part"]) -> s
     return shlex.join(words)
 
 
-def _allowing_command(*projects: "Project") -> str | None:
+def _refusal(project: "Project") -> "NotAllowed | None":
     from glyco_pipeline.settings.consent import NotAllowed
 
     try:
-        for project in projects:
-            project.require_consent()
+        project.require_consent()
     except NotAllowed as refusal:
-        return refusal.command
+        return refusal
     return None
 
 
@@ -108,6 +108,7 @@ def _echo_orders(orders: "Orders", studies: list["Part"], file: Path) -> None:
 @options.as_json
 def status(home: Path, as_json: bool) -> None:
     """Say what is current, stale, missing or failed, what is ordered, and what comes next."""
+    from glyco_pipeline.readers.naming import printable
     from glyco_pipeline.settings.orders import orders_file, read_orders
     from glyco_pipeline.settings.project import standing_project
     from glyco_pipeline.steps.backlog import backlogs
@@ -127,8 +128,11 @@ def status(home: Path, as_json: bool) -> None:
     following = shlex.join(["glyco", "run", "--home", str(home)])
     is_one_off = orders is not None and orders.is_written and not is_as_ordered(project, ordered)
     is_work_ordered = any(study.state != "current" for study in studies)
-    allowing = _allowing_command(ordered, project)
-    command = allowing or finishing or (following if is_work_ordered else None)
+    command = finishing or (following if is_work_ordered else None)
+    if command and (refusal := _refusal(project if finishing else ordered)):
+        command = refusal.command  # or following the advice would allow it unawares
+    if not error and (refusal := _refusal(ordered)):
+        error = str(refusal)
     if as_json:
         described = _orders_as_json(orders, studies) if orders else {}
         told = {"parts": _listed(parts), "next_command": command}
@@ -140,10 +144,11 @@ def status(home: Path, as_json: bool) -> None:
     click.echo()
     if orders:
         _echo_orders(orders, studies, file)
-    else:
-        click.secho(f"The standing orders cannot be followed: {error}", fg="red")
+    if error:
+        click.secho(f"The standing orders cannot be followed: {printable(error)}", fg="red")
     for model in models:
-        click.echo(f"Promoted: {model.study} {model.version} {_behind(model)}")
+        left = "; it is not in the orders" if orders and model.study not in orders.studies else ""
+        click.echo(printable(f"Promoted: {model.study} {model.version} {_behind(model)}{left}"))
     click.echo()
     if any(part.state == "running" for part in parts):
         click.echo("A run is under way.")

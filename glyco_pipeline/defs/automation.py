@@ -25,6 +25,7 @@ def _pipeline_request(**config: Any) -> dg.RunRequest:
 def _nothing_to_read(project: Project) -> str | None:
     """A missing folder is more likely an unmounted disk than a cohort that has withdrawn."""
     try:
+        project.require_consent()
         has_history = project.home.manifest.exists()
         return None if project.raw_files() or has_history else f"{project.raw} is empty"
     except InputError as error:

@@ -160,6 +160,7 @@ def purge_patients(project: Project, patients: list[str], dry_run: bool) -> Purg
             if stamp.details.get("fold") in patients and not set(patients) & set(stamp.sources)
         ]
         if not dry_run:
+            projects[0].require_consent()
             for instance in instances:
                 history.close_dead_runs(instance, home)
                 if instance.get_runs_count(dg.RunsFilter(statuses=[dg.DagsterRunStatus.STARTED])):

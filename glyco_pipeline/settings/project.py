@@ -41,7 +41,7 @@ class Project:
     raw: Path
     settings: Settings
     clinical: Path | None = None
-    # The inputs that the home itself named, rather than the user. Reading them needs consent.
+    # The inputs that the home itself named, rather than the user. See `require_consent`.
     stored_inputs: tuple[Path, ...] = ()
     # Where the standing orders take users' models from, whichever file was tried since.
     ordered_models: Mapping[str, Source] = field(default_factory=dict, hash=False)
@@ -55,14 +55,13 @@ class Project:
             raise InputError(catalog.no_such_study(name, studies))
         return studies[name]
 
-    def require_consent(self, *paths: Path | None) -> None:
-        """To read these of its inputs, or else all."""
-        wanted = paths or (self.raw, self.clinical)
-        consent.require(self.home, (path for path in self.stored_inputs if path in wanted))
+    def require_consent(self) -> None:
+        """Call it before the inputs are watched or read into the home. Comparing needs none."""
+        in_use = (self.raw, self.clinical)
+        consent.require(self.home, (path for path in self.stored_inputs if path in in_use))
 
     def raw_files(self) -> dict[str, Path]:
         """The clinical file may lie in the raw folder, but it is no recording."""
-        self.require_consent()
         if not self.raw.exists():
             raise InputError(
                 f"{self.raw}: no such file or folder. Put the recordings there, or name their "
@@ -77,7 +76,6 @@ class Project:
 
     def clinical_file(self) -> dict[str, Path]:
         """By the name that stamps give it, which no raw file can have."""
-        self.require_consent(self.clinical)
         return {f"/clinical/{self.clinical.name}": self.clinical} if self.clinical else {}
 
     def changed(

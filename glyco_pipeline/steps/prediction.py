@@ -16,7 +16,7 @@ from glyco_pipeline.readers.summary import recording_warnings
 from glyco_pipeline.reports.blocks import Page, Text
 from glyco_pipeline.reports.page import render
 from glyco_pipeline.reports.units import GlucoseUnit
-from glyco_pipeline.settings.project import Project
+from glyco_pipeline.settings.project import Project, ordered_if_elsewhere
 from glyco_pipeline.settings.sections import Reports, Scoring
 from glyco_pipeline.steps.bundled import BundledVersion, bundled_version
 from glyco_pipeline.steps.clinical import read_clinical_file
@@ -160,12 +160,13 @@ def predict_recordings(
     if trust_code:
         trust_stored_code(project.home, version.registry.folder(version.name))
     unit = config.get("reports", {}).get("glucose_unit", project.settings.reports.glucose_unit)
+    ordered = ordered_if_elsewhere(project) or project
     scored = score_recordings(
         version.load(),
         version.name,
         path,
         reading,
-        clinical or project.clinical,
+        clinical or ordered.clinical or project.clinical,
         GlucoseUnit(unit) if with_page else None,
     )
     return replace(scored, warnings=version_warnings(project, version) + notes + scored.warnings)

@@ -1,7 +1,7 @@
 """What has become of the raw files that artifacts were made from. Reads only."""
 
 from collections import defaultdict
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from contextlib import suppress
 from dataclasses import dataclass, field
 from functools import cached_property, lru_cache
@@ -13,7 +13,7 @@ from glyco_pipeline.errors import InputError
 from glyco_pipeline.readers.files import UNREAD, file_digest, load_file, merge_patient, read_file
 from glyco_pipeline.readers.options import Reading
 from glyco_pipeline.readers.recording import STREAMS, RawFile, Recording
-from glyco_pipeline.settings.project import Project
+from glyco_pipeline.settings.project import Project, ordered_if_elsewhere
 from glyco_pipeline.steps import used_rows
 from glyco_pipeline.steps.clinical import read_clinical_file
 from glyco_pipeline.steps.earlier_bytes import has_grown_from
@@ -170,8 +170,7 @@ class _PatientsFiles:
         )
 
 
-def raw_states(project: Project, stamps: Iterable[Stamp], verify: bool) -> dict[Use, str]:
-    """unchanged (present, if not verified), moved, extended, altered or removed."""
+def _states_in(project: Project, stamps: Iterable[Stamp], verify: bool) -> dict[Use, str]:
     raw = _RawFolder(project, verify)
     lasted_until: dict[Use, str | None] = {}
     for stamp in stamps:
@@ -198,4 +197,18 @@ def raw_states(project: Project, stamps: Iterable[Stamp], verify: bool) -> dict[
                 states[use] = "extended"
             else:
                 states[use] = "altered" if name in raw.paths else "removed"
+    return states
+
+
+def raw_states(project: Project, stamps: Sequence[Stamp], verify: bool) -> dict[Use, str]:
+    """unchanged (present, if not verified), moved, extended, altered or removed.
+
+    After a run on other inputs, a file also counts if it is among those of the standing orders.
+    """
+    states = _states_in(project, stamps, verify)
+    lost = [use for use, state in states.items() if state in ("altered", "removed")]
+    if lost and (ordered := ordered_if_elsewhere(project)):
+        is_unscanned = ordered.raw != project.raw
+        there = _states_in(ordered, stamps, verify or is_unscanned)
+        states |= {use: there[use] for use in lost if there[use] != "removed"}
     return states

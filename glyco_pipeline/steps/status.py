@@ -8,7 +8,6 @@ from pathlib import Path
 
 from glyco_pipeline.errors import GlycoError, InputError
 from glyco_pipeline.reports.blocks import plural
-from glyco_pipeline.settings.consent import NotAllowed
 from glyco_pipeline.settings.loading import Settings
 from glyco_pipeline.settings.orders import orders_file
 from glyco_pipeline.settings.project import Project
@@ -30,7 +29,7 @@ from glyco_pipeline.user_models import catalog
 @dataclass(frozen=True)
 class Part:
     name: str
-    state: str  # current, stale, missing, partial or unchecked; by the history failed or running
+    state: str  # current, stale, missing or partial; from the history also failed or running
     detail: str = ""
     jobs: tuple[str, ...] = ()  # those that make it
 
@@ -58,8 +57,6 @@ def _raw_files(project: Project) -> Part:
     part = partial(Part, "raw files", jobs=("scan_raw_folder",))
     try:
         step, scan = manifest_step(project), read_stamp(project.home.manifest)
-    except NotAllowed as refusal:
-        return part("unchecked", str(refusal))
     except InputError as error:
         return part("missing", str(error))
     if scan is None:
@@ -164,8 +161,6 @@ def home_parts(project: Project) -> list[Part]:
             else part
             for part in parts
         ]
-    if raw.state == "unchecked":  # what rests on the clinical file only seems stale
-        parts = [replace(p, state="unchecked") if p.state == "stale" else p for p in parts]
     return [raw, *parts]
 
 
@@ -176,8 +171,6 @@ def ordered_studies(ordered: Project, names: Sequence[str]) -> list[Part]:
         if name not in known and name not in ordered.ordered_models:
             cause = catalog.no_such_study(name, known)
             parts.append(Part(name, "missing", f"{orders_file(ordered.home)}: studies: {cause}"))
-        elif raw.state == "unchecked":
-            parts.append(Part(name, "unchecked"))
         elif raw.state == "current" and is_study_current(ordered, name):
             parts.append(Part(name, "current"))
         else:

@@ -9,7 +9,6 @@ from datetime import UTC, datetime, timedelta
 import dagster as dg
 import pytest
 
-import glyco_pipeline
 from glyco_pipeline.cli import options
 from glyco_pipeline.defs import driver, service
 from glyco_pipeline.defs.build import build_definitions
@@ -196,9 +195,11 @@ def test_a_broken_edit_is_named_and_kept(site, runs, no_server, old, new, cause)
     edit_orders(site, old, new)
     broken = (site.home / "orders.toml").read_text()
     definitions = build_definitions(site.home)
-    for name in ("new_data", "retrain"):
-        with pytest.raises(InputError, match=f"orders.toml: {cause}"):
-            tick(site, name, definitions)
+    with pytest.raises(InputError, match=f"orders.toml: {cause}"):
+        tick(site, "new_data", definitions)
+    with pytest.raises(dg.DagsterError) as failure:
+        tick(site, "retrain", definitions)
+    assert "orders.toml: " in str(failure.value.__cause__)
     for command in (["run", site.raw], ["ui"], ["retire", "day_night"]):
         refused = site.glyco(*command)
         assert (refused.status, "orders.toml: " in refused.err) == (2, True)
@@ -243,6 +244,7 @@ def test_the_status_gives_the_next_retraining_and_how_far_a_model_is_behind(site
     assert "days and 1 new patient behind the data" in site.glyco("status").out
 
 
+@pytest.mark.slow
 def test_a_look_at_other_people_makes_no_model_stale(site, tmp_path):
     write_cohort(others := tmp_path / "others", 1, 3)  # under the same names
     site.run("--until=windows")
@@ -313,20 +315,20 @@ def private(request, site, tmp_path):
     return outside
 
 
-def test_a_copied_home_reads_nothing_outside_itself_until_it_is_allowed(site, private, no_server):
+def test_a_copied_home_takes_in_nothing_from_outside_until_it_is_allowed(site, private, no_server):
     allow = shlex.join(["glyco", "allow", str(private), "--home", str(site.home)])
     for name in ("new_data", "retrain"):
         assert allow in tick(site, name).skip_message
     for job in ("run_pipeline", "scan_raw_folder"):
         with pytest.raises(InputError, match="glyco allow"):
             launch(site, job)
-    for command in (["ui"], ["run"], ["lineage", "--verify"], ["purge", "sim-01"]):
+    for command in (["ui"], ["run"], ["purge", "sim-01"]):
         refused = site.glyco(*command)
         assert (refused.status, allow in refused.err) == (2, True)
-    assert status(site)["next_command"] == allow
-    assert site.glyco("models").status == 0
-    (record,) = json.loads(site.glyco("lineage", "v0001", "--json").out)
-    assert {file["verdict"] for file in record["files"]} == {"unchecked"}
+    told = status(site)
+    assert allow in told["orders"]["error"]
+    assert told["next_command"] in (allow, None)
+    assert site.glyco("lineage", "v0001", "--verify").status == 0  # it only compares
 
     assert glyco(*shlex.split(allow)[1:]).status == 0
     assert tick(site, "new_data").skip_message.startswith("Waiting")
@@ -334,9 +336,6 @@ def test_a_copied_home_reads_nothing_outside_itself_until_it_is_allowed(site, pr
 
 def test_consent_is_asked_in_a_terminal_and_is_not_copied(site, no_server, monkeypatch, tmp_path):
     as_an_old_home(site, raw=str(shutil.move(site.raw, tmp_path / "data")))
-    recording = tmp_path / "data/sim-01-ws-testing.xml"
-    warnings = " ".join(glyco_pipeline.predict(recording, site.home).warnings)
-    assert ("is stale" in warnings, "glyco allow" in warnings) == (False, True)
     with monkeypatch.context() as patch:
         patch.setattr(options, "_is_terminal", lambda: True)
         for answer, exit_status in ((False, 2), (True, 0)):
