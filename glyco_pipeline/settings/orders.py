@@ -151,12 +151,20 @@ def ordered_service(home: Home) -> Service:
 
 def _make_equal(document: Any, table: Table) -> None:
     for key in set(document) - set(table):
-        del document[key]
+        # A comment above a section's heading belongs to the section before, which must then stay.
+        if isinstance(document[key], dict) and "#" in document[key].as_string():
+            _make_equal(document[key], {})
+        else:
+            del document[key]
     for key, value in table.items():
         if isinstance(value, dict) and isinstance(document.get(key), dict):
             _make_equal(document[key], value)
         elif key not in document or document[key] != value:
             document[key] = value
+
+
+def _filled(table: Table) -> Table:
+    return {key: value for key, value in table.items() if value != {}}
 
 
 def write_orders(home: Home, table: Table) -> None:
@@ -166,7 +174,7 @@ def write_orders(home: Home, table: Table) -> None:
     document = tomlkit.parse(path.read_text("utf-8-sig") if path.exists() else _OPENING)
     _make_equal(document, table)
     text = document.as_string()
-    if tomlkit.parse(text).unwrap() != table:  # a layout that tomlkit cannot add to
+    if _filled(tomlkit.parse(text).unwrap()) != _filled(table):  # a layout that tomlkit garbles
         text = _OPENING + tomlkit.dumps(table)
     write_text(path, text)
 
