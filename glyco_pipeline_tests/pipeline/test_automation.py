@@ -188,8 +188,9 @@ def test_past_100_partitions_a_changed_file_is_still_noticed(site, instance):
         )
 
     assert staleness().value == "FRESH"
-    settled = {"resources": {"glyco": {"config": {"service": {"settle_seconds": 0}}}}}
-    definitions.resolve_job_def("scan_raw_folder").execute_in_process(settled, instance)
+    with (site.home / "orders.toml").open("a") as orders:
+        orders.write("[service]\nsettle_seconds = 0\n")
+    definitions.resolve_job_def("scan_raw_folder").execute_in_process(instance=instance)
     assert len(instance.get_dynamic_partitions("patients")) == 104
     assert staleness().value == "STALE"
     fired = []

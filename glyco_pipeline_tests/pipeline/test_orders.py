@@ -9,6 +9,7 @@ from datetime import UTC, datetime, timedelta
 import dagster as dg
 import pytest
 
+import glyco_pipeline
 from glyco_pipeline.cli import options
 from glyco_pipeline.defs import driver, service
 from glyco_pipeline.defs.build import build_definitions
@@ -16,6 +17,7 @@ from glyco_pipeline.defs.history import open_instance
 from glyco_pipeline.errors import InputError
 from glyco_pipeline.physiology.demo_cohort import write_clinical, write_cohort
 from glyco_pipeline.settings.project import settings_before_upgrade
+from glyco_pipeline.steps import prediction
 from glyco_pipeline.store.home import create_home, open_home
 from glyco_pipeline.store.registry import Registry
 from glyco_pipeline_tests.helpers import DAYS, glyco, write_two_models
@@ -216,6 +218,7 @@ def test_a_retired_study_is_trained_no_more_and_keeps_its_models(site):
     assert "no study" in tick(site, "retrain").skip_message
     assert status(site)["orders"]["studies"] == []
     assert "Promoted: v0001" in site.glyco("models").out
+    assert "it is not in the orders" in site.glyco("status").out
 
 
 def test_an_old_home_keeps_every_study_that_has_a_promoted_version(site, runs):
@@ -228,6 +231,7 @@ def test_an_old_home_keeps_every_study_that_has_a_promoted_version(site, runs):
     assert settings_before_upgrade(project.home) == settings
 
 
+@pytest.mark.slow
 def test_the_status_gives_the_next_retraining_and_how_far_a_model_is_behind(site):
     told = status(site)
     due = datetime.fromisoformat(told["orders"]["next_retraining"])
@@ -255,6 +259,20 @@ def test_a_look_at_other_people_makes_no_model_stale(site, tmp_path):
     assert not record["is_stale"]
     assert status(site)["promoted_models"][0]["days_behind"] is None
     assert "still in the raw folder" in site.glyco("purge", "sim-03").err
+
+
+def test_a_prediction_keeps_the_ordered_clinical_file(site, runs, monkeypatch):
+    write_clinical(facts := site.home / "facts.csv", 3)
+    site.run("--clinical", facts)
+    site.run("--until=cohort")
+
+    def score_recordings(model, version, path, reading, clinical, unit):
+        raise InputError(f"weights from {clinical}")
+
+    monkeypatch.setattr(prediction.Version, "load", lambda _: None)
+    monkeypatch.setattr(prediction, "score_recordings", score_recordings)
+    with pytest.raises(InputError, match=r"weights from .*facts\.csv"):
+        glyco_pipeline.predict(site.raw, site.home)
 
 
 def test_a_purge_erases_drafts_of_the_orders_and_points_out_an_id_in_them(site):
@@ -297,7 +315,12 @@ def test_a_missing_raw_folder_says_what_to_do(empty_site):
         launch(empty_site)
 
 
-@pytest.fixture(params=["raw", "link", "link inside", "clinical"])
+@pytest.fixture(
+    params=[
+        "raw",
+        *(pytest.param(way, marks=pytest.mark.slow) for way in ("link", "link inside", "clinical")),
+    ]
+)
 def private(request, site, tmp_path):
     """What a copied home would read outside itself, and has to be allowed to."""
     outside = shutil.copytree(site.raw, tmp_path / "private")
