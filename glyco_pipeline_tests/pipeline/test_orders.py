@@ -16,6 +16,7 @@ from glyco_pipeline.defs.build import build_definitions
 from glyco_pipeline.defs.history import open_instance
 from glyco_pipeline.errors import InputError
 from glyco_pipeline.physiology.demo_cohort import write_clinical, write_cohort
+from glyco_pipeline.settings.orders import read_orders
 from glyco_pipeline.settings.project import settings_before_upgrade
 from glyco_pipeline.steps import prediction
 from glyco_pipeline.store.home import create_home, open_home
@@ -281,6 +282,14 @@ def test_a_purge_erases_drafts_of_the_orders_and_points_out_an_id_in_them(site):
     site.remove_patient("sim-03")
     assert "orders.toml still names sim-03" in site.glyco("purge", "sim-03").err
     assert not draft.exists()
+
+
+@pytest.mark.slow
+def test_an_old_home_keeps_the_studies_whose_versions_a_purge_erases(site):
+    as_an_old_home(site, settings={"studies": ["forecast"]})
+    site.remove_patient("sim-03")
+    assert site.glyco("purge", "sim-03").status == 0
+    assert read_orders(open_home(site.home)).studies == ["forecast", "day_night"]
 
 
 def test_a_bug_in_one_study_does_not_hold_up_the_next(site, monkeypatch):
