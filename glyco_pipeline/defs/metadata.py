@@ -17,6 +17,7 @@ from glyco_pipeline.settings.project import Project
 from glyco_pipeline.steps.front_page import write_front_page
 from glyco_pipeline.store import contracts
 from glyco_pipeline.store.artifacts import Stamp, Step, ensure
+from glyco_pipeline.store.confinement import inside
 
 PREVIEW_ROWS = 5
 MOST_ROWS = 200
@@ -107,7 +108,7 @@ def page_result(project: Project, stamp: Stamp, folder: Path) -> dg.MaterializeR
         "report_file": dg.MetadataValue.path(folder / "index.html"),
         "verdict": dg.MetadataValue.md("\n\n".join(map(markdown_text, paragraphs))),
         **{name: table(rows) for name, rows in page["tables"].items()},
-        **{name: picture(folder / path) for name, path in page["figures"].items()},
+        **{name: picture(inside(folder, path)) for name, path in page["figures"].items()},
     }
     return result(stamp, folder, described)
 

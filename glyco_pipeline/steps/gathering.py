@@ -98,9 +98,9 @@ def gathering(
         stored = read_arrow(home.warehouse, _PRINTS)
         is_outdated = pc.is_in(stored["patient_id"], pa.array(outdated, pa.string()))
         kept_prints.append(stored.filter(pc.invert(is_outdated)))
-    with warehouse.connect(draft / DATABASE, read_only=False) as connection:
+    folders = [home.root / "patients"]
+    with warehouse.connect(draft / DATABASE, read_only=False, folders=folders) as connection:
         connection.execute("SET memory_limit = ?", [_MEMORY])
-        connection.execute("SET temp_directory = ?", [str(draft / "spill")])
         # A thread for each table: keeping one table's rows in order on several is twice the work.
         connection.execute("SET threads = 1")
         with ThreadPoolExecutor(_THREADS) as threads:
@@ -134,4 +134,4 @@ def gathering(
         }
         yield connection, details
         connection.execute("CHECKPOINT warehouse")
-    shutil.rmtree(draft / "spill", ignore_errors=True)
+    shutil.rmtree(draft / warehouse.SPILL, ignore_errors=True)

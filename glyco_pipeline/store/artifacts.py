@@ -16,6 +16,7 @@ from filelock import FileLock, Timeout
 
 from glyco_pipeline.errors import GlycoError
 from glyco_pipeline.store import atomic
+from glyco_pipeline.store.confinement import leads_out
 from glyco_pipeline.store.home import Home
 from glyco_pipeline.version import __version__
 
@@ -55,7 +56,10 @@ class Stamp:
 
 @lru_cache(maxsize=65_536)
 def _parse_stamp(path: str, *identity: int) -> Stamp:
-    return Stamp(**json.loads(Path(path).read_bytes()))
+    stamp = Stamp(**json.loads(Path(path).read_bytes()))
+    if any(map(leads_out, stamp.outputs)):
+        raise ValueError("an artifact has no files outside its folder")
+    return stamp
 
 
 def read_stamp(folder: Path) -> Stamp | None:

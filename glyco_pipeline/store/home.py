@@ -8,6 +8,7 @@ from pathlib import Path
 
 from glyco_pipeline.errors import InputError
 from glyco_pipeline.store.atomic import read_json, write_json
+from glyco_pipeline.store.confinement import inside, refuse_hard_links, refuse_links
 
 FORMAT_VERSION = 1
 HOME_MARKER = "glyco-home.json"
@@ -15,6 +16,11 @@ COHORT, OVERVIEW = "cohort", "overview"  # these stand among the studies' report
 # What a home creates, replaces and deletes. Anything else in its folder is left alone.
 ARTIFACT_FOLDERS = ("cohort", "patients", "studies", "reports", "registry")
 _OWN_NAMES = (*ARTIFACT_FOLDERS, "warehouse.duckdb", "last_run.json", ".staging", ".locks")
+# All that is ever written in a home. `raw` is only read, and may be a link.
+_WRITTEN_NAMES = (
+    *(*_OWN_NAMES, HOME_MARKER, "orders.toml", "dagster", "used_rows", ".purging"),
+    *("simulated", "simulated-clinical.csv"),
+)
 
 
 def _digest(text: str) -> str:
@@ -97,7 +103,7 @@ class Home:
         return self.root / ".purging"
 
     def lock(self, name: str) -> Path:
-        return self.root / ".locks" / f"{name}.lock"
+        return self.root / ".locks" / f"{partition_key(name)}.lock"
 
     def patient(self, patient_id: str, part: str = "") -> Path:
         return _patient_folder(self.root, patient_id, part)
@@ -107,17 +113,17 @@ class Home:
         return self.root / "used_rows" / folder_name(patient_id)
 
     def study(self, study: str) -> Path:
-        return self.root / "studies" / study
+        return inside(self.root / "studies", study)
 
     def fold(self, study: str, profile: str, fold: str) -> Path:
         # By profile, so that a quick run never overwrites hours of `published` training.
-        return self.study(study) / profile / folder_name(fold)
+        return inside(self.study(study), profile) / folder_name(fold)
 
     def report(self, study: str) -> Path:
-        return self.root / "reports" / study
+        return inside(self.root / "reports", study)
 
     def registry(self, study: str) -> Path:
-        return self.root / "registry" / study
+        return inside(self.root / "registry", study)
 
 
 def enclosing_home(history: Path) -> Home | None:
@@ -126,9 +132,12 @@ def enclosing_home(history: Path) -> Home | None:
 
 
 def open_home(root: Path) -> Home:
+    """Every command and every run starts here, so this is where links are refused."""
     home = Home(root.expanduser().resolve())
     if not home.exists:
         raise InputError(f"{root} is not a glyco home: it has no {HOME_MARKER}")
+    refuse_links(home.root, _WRITTEN_NAMES)
+    refuse_hard_links(home.root / ".locks")  # some releases of filelock empty the file
     version = read_json(home.root / HOME_MARKER).get("format_version")
     if version != FORMAT_VERSION:
         raise InputError(

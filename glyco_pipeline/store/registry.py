@@ -13,6 +13,7 @@ from filelock import BaseFileLock, FileLock
 from glyco_pipeline.errors import InputError
 from glyco_pipeline.store.artifacts import Stamp, now, read_stamp
 from glyco_pipeline.store.atomic import read_json, write_json
+from glyco_pipeline.store.confinement import inside
 from glyco_pipeline.store.home import Home
 
 BY_HAND = "by hand: "  # how the reason of a person's promotion begins
@@ -37,7 +38,7 @@ class Registry:
         return FileLock(self.home.lock(f"registry-{self.study}"), is_singleton=True)
 
     def folder(self, version: str) -> Path:
-        return self.home.registry(self.study) / version
+        return inside(self.home.registry(self.study), version)
 
     def versions(self) -> dict[str, Stamp]:
         folders = sorted(self.home.registry(self.study).glob("v*"))

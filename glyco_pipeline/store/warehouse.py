@@ -1,5 +1,6 @@
 """The DuckDB warehouse: written aside by one step, and read-only ever after."""
 
+import glob
 import threading
 from collections.abc import Callable, Hashable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
@@ -11,9 +12,11 @@ import duckdb
 import pandas as pd
 import pyarrow as pa
 
+from glyco_pipeline.errors import InputError
 from glyco_pipeline.settings.sections import Preparation
 
 DATABASE = "warehouse.duckdb"
+SPILL = "spill"  # beside a database that is being written, for what does not fit in memory
 _BATCH_PATIENTS = 50
 _STORED_IN_ORDER = ("slots", "windows")  # a patient's rows lie together, and in order of time
 
@@ -24,8 +27,13 @@ def batches(patients: list[str], size: int = _BATCH_PATIENTS) -> list[list[str]]
 
 
 @contextmanager
-def connect(path: Path | None, *, read_only: bool = True) -> Iterator[duckdb.DuckDBPyConnection]:
-    """A connection that can fetch nothing from the network. Without a path, in memory."""
+def connect(
+    path: Path | None, *, read_only: bool = True, folders: Sequence[Path] = ()
+) -> Iterator[duckdb.DuckDBPyConnection]:
+    """A connection that reaches no network, and no other file than those in `folders`.
+
+    Somebody else's database can hold views and macros that would. Without a path, it is in memory.
+    """
     config: dict[str, str | bool | int | float | list[str]] = {
         "autoinstall_known_extensions": False,
         "autoload_known_extensions": False,
@@ -40,8 +48,20 @@ def connect(path: Path | None, *, read_only: bool = True) -> Iterator[duckdb.Duc
             # By default DuckDB writes a format that its 1.x releases cannot open.
             option = "READ_ONLY" if read_only else "STORAGE_VERSION 'v1.0.0'"
             connection.execute(f"ATTACH '{literal}' AS warehouse ({option})")
+            if not read_only:
+                connection.execute("SET temp_directory = ?", [str(path.with_name(SPILL))])
+            # DuckDB checks a pattern, and then each file that matches it.
+            allowed = [text for at in map(str, folders) for text in (at, glob.escape(at))]
+            connection.execute("SET allowed_directories = ?::VARCHAR[]", [allowed])
+            connection.execute("SET enable_external_access = false")
             connection.execute("USE warehouse")
-        yield connection
+        try:
+            yield connection
+        except duckdb.PermissionException as error:
+            raise InputError(
+                f"the warehouse refers to a file outside itself ({error}); remove cohort/warehouse "
+                "from the home, and the next run builds it anew"
+            ) from None
 
 
 def append(connection: duckdb.DuckDBPyConnection, name: str, rows: pa.Table) -> None:
@@ -81,7 +101,9 @@ class _Reader:
         columns: Sequence[str],
         time: str | None,
     ) -> pd.DataFrame:
-        select = f"SELECT {', '.join(f'{name}.{column}' for column in columns)} FROM {name} WHERE"
+        quoted = (column.replace('"', '""') for column in columns)  # the file gave their names
+        listed = ", ".join(f'{name}."{column}"' for column in quoted)
+        select = f"SELECT {listed} FROM {name} WHERE"
         order = f"ORDER BY patient_id, {time}, rowid" if time else "ORDER BY patient_id, rowid"
         theirs = "patient_id IN (SELECT unnest(?::VARCHAR[]))"
         with self._lock:

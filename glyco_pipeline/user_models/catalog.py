@@ -148,6 +148,5 @@ def is_noted_as_it_is(home: Home, name: str) -> bool:
 
 
 def trust_tokens(home: Home) -> list[str]:
-    """Of the sources that this user has asked to run here."""
-    named = sources(home).values()
-    return [trust.token(home, source) for source in named if trust.is_granted(home, source)]
+    """For the workers, which may be on hosts without this user's record."""
+    return trust.tokens(home)

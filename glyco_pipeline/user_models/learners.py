@@ -2,7 +2,6 @@
 
 import copy
 import inspect
-import sys
 from collections.abc import Callable, Sequence
 from contextlib import AbstractContextManager, nullcontext, suppress
 from dataclasses import dataclass, field
@@ -20,7 +19,7 @@ from glyco_pipeline.models.backend import keras
 from glyco_pipeline.models.keras_network import KERAS_LOCK, fit_keras, keras_logits, network_of
 from glyco_pipeline.models.layers import stock_z_scores
 from glyco_pipeline.store.model_files import Arrays
-from glyco_pipeline.user_models import scikit
+from glyco_pipeline.user_models import harmless, scikit
 from glyco_pipeline.user_models.source import Code
 
 _KERAS_STEP_SIZE, _KERAS_DECAY = 0.005, 0.75
@@ -103,15 +102,6 @@ def _finite(values: np.ndarray, method: str) -> np.ndarray:
     return values
 
 
-def _is_sklearn_class(name: str) -> bool:
-    """Its functions are not safe: they fetch and open files, and a pipeline can call any."""
-    module, _, attribute = name.rpartition(".")
-    with suppress(ImportError):
-        is_ours = module.startswith(("sklearn.", "scipy.interpolate.")) or name == "numpy.dtype"
-        return is_ours and inspect.isclass(getattr(import_module(module), attribute, None))
-    return False
-
-
 class ScikitLearner(Learner):
     kind = "scikit-learn"
 
@@ -133,15 +123,13 @@ class ScikitLearner(Learner):
 
     def load(self, stem: Path, trusted_code: Callable[[], Code]) -> None:
         skops, path = import_module("skops.io"), stem.with_suffix(".skops")
-        types = skops.get_untrusted_types(file=path)
         context: AbstractContextManager[None] = nullcontext()
-        if foreign := [name for name in types if not _is_sklearn_class(name)]:
+        if foreign := harmless.foreign_in_skops(path):
             context = trusted_code().running("loading it")
         with context:
-            for name in foreign:
-                if name.partition(".")[0] in sys.stdlib_module_names - {"collections", "functools"}:
-                    raise GlycoError(f"a stored model may not refer to {name}")
-            self.fitted = skops.load(path, trusted=types)
+            if barred := next(filter(harmless.is_of_standard_library, foreign), None):
+                raise GlycoError(f"a stored model may not refer to {barred}")
+            self.fitted = skops.load(path, trusted=skops.get_untrusted_types(file=path))
 
 
 class KerasLearner(Learner):
@@ -200,9 +188,10 @@ class KerasLearner(Learner):
     def load(self, stem: Path, trusted_code: Callable[[], Code]) -> None:
         path = stem.with_suffix(".keras")
         with KERAS_LOCK:
-            with suppress(TypeError, ValueError):  # it has a layer or function of the user's own
-                self.fitted = keras.saving.load_model(path, compile=False)
-                return
+            if harmless.is_plain_keras(path):
+                with suppress(TypeError, ValueError):  # a function of the user's own after all
+                    self.fitted = keras.saving.load_model(path, compile=False)
+                    return
             with (code := trusted_code()).running("loading it"):
                 names = {k: v for module in code.modules.values() for k, v in vars(module).items()}
                 callables = {name: value for name, value in names.items() if callable(value)}

@@ -1,10 +1,11 @@
 """A declared model as a `Study`, like any of ours."""
 
 import logging
+import re
 import shutil
 from collections import Counter
 from collections.abc import Iterator
-from contextlib import AbstractContextManager
+from contextlib import AbstractContextManager, suppress
 from dataclasses import asdict, replace
 from functools import partial
 from pathlib import Path
@@ -24,7 +25,7 @@ from glyco_pipeline.reports.blocks import Block, Evidence, Text
 from glyco_pipeline.scoring.event_metrics import NOUNS
 from glyco_pipeline.settings.sections import EVENTS, SLOT_MIN, Count, Horizons, Section
 from glyco_pipeline.store.artifacts import read_stamp
-from glyco_pipeline.store.atomic import read_json
+from glyco_pipeline.store.atomic import read_json, sha256
 from glyco_pipeline.store.home import Home
 from glyco_pipeline.store.model_files import Part
 from glyco_pipeline.store.warehouse import Cohort
@@ -38,7 +39,6 @@ from glyco_pipeline.user_models import leaks, trust
 from glyco_pipeline.user_models.learners import LEARNERS, KerasLearner, Learner, learner_for
 from glyco_pipeline.user_models.source import Code, Source, import_source
 
-_CODE = "code"  # the folder in which a model keeps a copy of its source
 _CAUTION = "caution"  # in the rows that `fit` returns
 FEATURE_CHECK = "feature_check"  # the folder of a study in which its result lies
 log = logging.getLogger(__name__)
@@ -260,26 +260,41 @@ class UserModel(CrossFitted):
         with self._running("storing it"):
             for name, learner in self.learners.items():
                 learner.save(folder / name)
-        root = self.code.source.folder or ""
-        for path in self.code.files if root else ():
-            (copy := folder / _CODE / path.relative_to(root)).parent.mkdir(
-                parents=True, exist_ok=True
-            )
-            shutil.copyfile(path, copy)
+        if root := self.code.source.folder:
+            copies = {
+                path: folder / trust.CODE / path.relative_to(root) for path in self.code.files
+            }
+            for path, copy in copies.items():
+                copy.parent.mkdir(parents=True, exist_ok=True)
+                shutil.copyfile(path, copy)
+            # The user may have edited a file since it was imported.
+            hashes = {path: sha256(copy) for path, copy in copies.items()}
+            trust.grant_copies(self.home, self.code.source, hashes)
+
+    def _same_code_as_named(self, source: Source) -> Code | None:
+        """The user's own file, if it still declares this very model, as after moving a home."""
+        with suppress(GlycoError):
+            if (code := trusted_code(self.home, source)).digest == self.settings.digest:
+                return code
+        return None
 
     def _stored_code(self, folder: Path) -> Code:
-        source = Source(**self.parts["training"].info["source"])
-        place = folder / _CODE if source.folder else source
-        if self.code is None:
-            if not trust.is_granted(self.home, source):
-                raise InputError(
-                    f"{self.task.name} needs code of its own, which you have not asked to run "
-                    f"here. Read {place}, then add --trust-code"
-                )
-            copy = replace(source, folder=str(folder / _CODE)) if source.folder else source
+        if self.code:
+            return self.code
+        source, name = _stored_source(folder), self.task.name
+        if trust.may_run_stored(self.home, source, folder):
+            copy = replace(source, folder=str(folder / trust.CODE)) if source.folder else source
             self.code = import_source(copy)
             if not source.folder and self.code.digest != self.settings.digest:
-                log.warning("%s has changed since %s was trained", source, self.task.name)
+                log.warning("%s has changed since %s was trained", source, name)
+        elif code := self._same_code_as_named(source):
+            self.code = code
+        else:
+            raise InputError(
+                f"{name} needs code of its own, which you have not asked to run here. Read "
+                f"{folder / trust.CODE if source.folder else source}, then give --trust-code to "
+                f"`glyco predict --study {name}` once"
+            )
         return self.code
 
     def load(self, folder: Path) -> None:
@@ -296,16 +311,32 @@ class UserModel(CrossFitted):
 def trusted_code(home: Home, source: Source) -> Code:
     if not trust.is_granted(home, source):
         raise InputError(
-            f"it would run {source}, which you have not asked to run in this home. Read that "
-            f"file, then give it to `glyco run` with --model"
+            f"it would run {source}, which you have not asked to run in this home, or only before "
+            "an upgrade. Read that file, then give it to `glyco run` with --model, once"
         )
-    return import_source(source)
+    code = import_source(source)
+    trust.grant_copies(home, source, code.files)  # also those that a worker on another host stores
+    return code
+
+
+def _stored_source(folder: Path) -> Source:
+    """That of a stored model. It must be the code that the user is told to read."""
+    source = Source(**read_json(path := folder / "training.json")["source"])
+    is_file = source.module.endswith(".py")
+    if re.search(r"[/\\]", source.module) or (is_file and not source.folder):
+        raise InputError(f"{path}: {source.module!r} is no name of a module")
+    stem = folder.joinpath(trust.CODE, *[source.module] if is_file else source.module.split("."))
+    copies = [stem] if is_file else [stem.with_suffix(".py"), stem / "__init__.py"]
+    if source.folder and not any(copy.is_file() for copy in copies):
+        raise InputError(f"{path}: {source.module!r} is no name of a module in {trust.CODE}/")
+    return source
 
 
 def trust_stored_code(home: Home, folder: Path) -> None:
     """For `--trust-code`. A model that has no code of its own needs none."""
-    if (path := folder / "training.json").exists() and "source" in (info := read_json(path)):
-        trust.grant(home, Source(**info["source"]))
+    if (path := folder / "training.json").exists() and "source" in read_json(path):
+        _stored_source(folder)
+        trust.grant_stored(home, folder)
 
 
 def _on_features(home: Home, task: Task) -> list[Block]:
