@@ -25,6 +25,10 @@ _FIXED = {
         "class": "NoOpComputeLogManager",
     },
     "run_coordinator": {"module": "glyco_pipeline.defs.run_queue", "class": "RunQueue"},
+    "instance_class": {
+        "module": "glyco_pipeline.defs.guarded_instance",
+        "class": "GuardedInstance",
+    },
 }
 _ON_CLUSTER = {"storage": {"postgres": {"postgres_url": {"env": cluster.POSTGRES_URL}}}}
 _DEFAULTS = {"concurrency": {"runs": {"max_concurrent_runs": 2}}}

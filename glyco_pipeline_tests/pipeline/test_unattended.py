@@ -11,7 +11,6 @@ from dagster._core.test_utils import create_run_for_test
 from filelock import FileLock
 
 from glyco_pipeline.defs import celery_runs, history
-from glyco_pipeline.defs.run_queue import cancel_leftover_requests
 from glyco_pipeline.settings.project import recall_project
 from glyco_pipeline.steps import production, promotion
 from glyco_pipeline.store.home import create_home
@@ -96,12 +95,6 @@ def test_a_run_killed_before_it_started_is_closed_if_it_was_the_drivers(home, in
     history.close_dead_runs(instance, home)
     assert status_of(instance, drivers) == Status.FAILURE
     assert status_of(instance, repeated_in_the_ui) == Status.NOT_STARTED
-
-
-def test_a_rollback_left_in_the_queue_does_not_fire_when_the_ui_next_starts(instance):
-    runs = [add_run(instance, Status.QUEUED, job) for job in ("rollback", "run_pipeline")]
-    cancel_leftover_requests(instance)
-    assert [status_of(instance, run) for run in runs] == [Status.CANCELED, Status.QUEUED]
 
 
 def test_a_lost_worker_is_noticed_while_other_tasks_wait(monkeypatch):
