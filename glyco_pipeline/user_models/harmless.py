@@ -44,7 +44,10 @@ _SCIKIT_SCORES = (
     "sklearn.metrics._ranking",
     "sklearn.metrics._regression",
 )
-_SCIKIT_FILE_READERS = "sklearn.feature_extraction.text"
+# These can be told that their input is the name of a file. skops itself would allow them.
+_SCIKIT_FILE_READERS = {
+    f"sklearn.feature_extraction.text.{kind}Vectorizer" for kind in ("Count", "Hashing", "Tfidf")
+}
 
 _KERAS_PARTS = {
     *("activations", "constraints", "dtype_policies", "initializers", "layers", "losses"),
@@ -93,11 +96,10 @@ def foreign_in_skops(path: Path) -> list[str]:
     for module in (*_SCIKIT_PARTS, *_SCIKIT_SCORES):
         import_module(module)
     unknown = skops.get_untrusted_types(file=path)
-    return [name for name in unknown if not _is_harmless_in_scikit(name)] + [
-        f"{_SCIKIT_FILE_READERS}.{entry.get('__class__')}"  # skops itself would allow them
-        for entry in _objects(_read_member(path, "schema.json"))
-        if entry.get("__module__") == _SCIKIT_FILE_READERS
-    ]
+    entries = _objects(_read_member(path, "schema.json"))
+    named = {f"{entry.get('__module__')}.{entry.get('__class__')}" for entry in entries}
+    foreign = {name for name in unknown if not _is_harmless_in_scikit(name)}
+    return sorted(foreign | (named & _SCIKIT_FILE_READERS))
 
 
 def is_of_standard_library(name: str) -> bool:

@@ -1,6 +1,7 @@
 """A stored model may use only the harmless parts of scikit-learn and Keras unasked."""
 
 import json
+import re
 import sys
 import zipfile
 from functools import partial
@@ -10,7 +11,7 @@ import pytest
 import skops.io
 from sklearn.calibration import CalibratedClassifierCV
 from sklearn.ensemble import HistGradientBoostingClassifier, StackingClassifier
-from sklearn.feature_extraction.text import CountVectorizer
+from sklearn.feature_extraction.text import CountVectorizer, TfidfTransformer
 from sklearn.feature_selection import SelectKBest
 from sklearn.gaussian_process import GaussianProcessClassifier
 from sklearn.impute import SimpleImputer
@@ -68,6 +69,20 @@ def test_nothing_is_imported_to_judge_it_and_not_all_of_scikit_learn_is_a_model(
     assert (module in sys.modules) == was_imported
 
 
+def test_listing_the_names_in_a_file_imports_none_of_them(tmp_path, monkeypatch):
+    (tmp_path / "planted.py").write_text(f"open({str(tmp_path / 'it ran')!r}, 'w').close()")
+    monkeypatch.syspath_prepend(tmp_path)
+    skops.io.dump(TweedieRegressor().fit(INPUTS[:, 0], np.ones(40)), plain := tmp_path / "plain")
+    with zipfile.ZipFile(plain) as ours, zipfile.ZipFile(tmp_path / "m.skops", "w") as theirs:
+        for name in ours.namelist():  # older releases of skops import a loss as soon as they see it
+            theirs.writestr(
+                name, re.sub(rb'"(sklearn\._loss\.)?_loss"', b'"planted"', ours.read(name))
+            )
+    with pytest.raises(InputError, match="not trusted"):
+        ScikitLearner(True, 1).load(tmp_path / "m", refuse)
+    assert not (tmp_path / "it ran").exists()
+
+
 @pytest.mark.parametrize("step", [CountVectorizer(input="filename"), FunctionTransformer(np.load)])
 def test_a_step_that_opens_files_needs_trust(tmp_path, step):
     skops.io.dump(make_pipeline(step), tmp_path / "m.skops")
@@ -86,6 +101,7 @@ def test_a_step_that_opens_files_needs_trust(tmp_path, step):
         GaussianProcessClassifier(optimizer=None),
         MLPClassifier(2, tol=1),
         TweedieRegressor(),
+        make_pipeline(TfidfTransformer(), LogisticRegression()),
     ],
     ids=lambda estimator: type(estimator).__name__,
 )
