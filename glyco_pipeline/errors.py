@@ -25,3 +25,7 @@ class UnreadableFile(InputError):
 
 class ModelError(GlycoError):
     """A model failed, or may not be used. A run goes on with the other studies."""
+
+
+class UnsuitableData(InputError):
+    """The recordings are sound, but hold too little for one study. The others go on."""

@@ -26,6 +26,12 @@ def edit(path, pattern, replacement):
     path.write_text(re.sub(pattern, replacement, path.read_text(), flags=re.DOTALL))
 
 
+def keep_glucose_alone(site):
+    for path in site.raw.glob("*.xml"):
+        edit(path, r"<(basal|bolus|meal|basis_sleep|finger_stick)>.*</\1>", "")
+    return site
+
+
 def build_nights(site):
     write_cohort(site.raw, 3, 21)
     write_clinical(site.raw / "clinical.csv", 3)  # inside the raw folder, as people do

@@ -9,9 +9,11 @@ from glyco_pipeline.defs import (
     checks,
     cohort_assets,
     jobs,
+    listing,
     patient_assets,
     resources,
     study_assets,
+    study_jobs,
 )
 from glyco_pipeline.settings.project import recall_project
 from glyco_pipeline.store.home import Home
@@ -34,6 +36,7 @@ def build_definitions(root: Path, executor: dg.ExecutorDefinition | None = None)
     pipeline, start_here = jobs.pipeline_jobs(lambda: build_definitions(root, executor))
     return dg.Definitions(
         assets=[
+            study_jobs.cost_notice(studies),
             cohort_assets.cohort_manifest,
             cohort_assets.clinical,
             patient_assets.raw_files,
@@ -52,13 +55,14 @@ def build_definitions(root: Path, executor: dg.ExecutorDefinition | None = None)
         jobs=[
             start_here,
             pipeline,
+            *study_jobs.study_jobs(pipeline, studies),
             jobs.audit_lineage,
             jobs.predict,
             jobs.rollback,
             *jobs.stage_jobs(studies),
             *patient_assets.batch_jobs(),
         ],
-        sensors=[automation.new_data_sensor(root, pipeline, service)],
+        sensors=[automation.new_data_sensor(root, pipeline, service), listing.listing_sensor(root)],
         schedules=[automation.retrain_schedule(root, pipeline, service)],
         resources={resources.KEY: resources.glyco_resource(root), "io_manager": _NothingPasses()},
         # A process a step would import TensorFlow and compile the network again each time.

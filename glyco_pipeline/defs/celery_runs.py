@@ -16,7 +16,7 @@ from celery.states import PENDING, READY_STATES
 from glyco_pipeline.defs import cluster
 from glyco_pipeline.defs.history import PARTITION_TAG
 from glyco_pipeline.defs.own_runs import Launch, tracked_launch
-from glyco_pipeline.errors import GlycoError, InputError, ModelError
+from glyco_pipeline.errors import GlycoError, InputError, ModelError, UnsuitableData
 from glyco_pipeline.settings.project import Project
 from glyco_pipeline.store.artifacts import OutOfDate, code_version
 
@@ -24,6 +24,7 @@ _OUR_ERRORS = {
     "InputError": InputError,
     "ModelError": ModelError,
     "UnreadableFile": InputError,
+    "UnsuitableData": UnsuitableData,
     "OutOfDate": OutOfDate,
     "GlycoError": GlycoError,
 }

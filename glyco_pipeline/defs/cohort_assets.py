@@ -1,7 +1,6 @@
 """The assets of the whole cohort: the scan, the clinical table, the warehouse and its report."""
 
 from collections.abc import Mapping
-from contextlib import suppress
 
 import dagster as dg
 
@@ -9,14 +8,13 @@ from glyco_pipeline.defs import metadata
 from glyco_pipeline.defs.checks import contract_results, contract_specs
 from glyco_pipeline.defs.event_log import in_bulk
 from glyco_pipeline.defs.history import DATA_VERSION_TAG, partition_versions
-from glyco_pipeline.defs.partitions import PATIENTS, fold_partitions, sync_partitions
+from glyco_pipeline.defs.listing import list_folds, list_unknown_folds
+from glyco_pipeline.defs.partitions import sync_patients
 from glyco_pipeline.defs.patient_assets import Results, raw_files
 from glyco_pipeline.defs.resources import Glyco
-from glyco_pipeline.errors import InputError
 from glyco_pipeline.prepare.patient import PREPARED_TABLES
 from glyco_pipeline.steps.clinical import clinical_step
 from glyco_pipeline.steps.cohort import cohort_step
-from glyco_pipeline.steps.folds import plan_folds
 from glyco_pipeline.steps.manifest import manifest_step, set_aside_files
 from glyco_pipeline.steps.warehouse import warehouse_step
 from glyco_pipeline.store import contracts
@@ -41,7 +39,9 @@ def cohort_manifest(context: dg.AssetExecutionContext, glyco: dg.ResourceParam[G
     project = glyco.project()
     stamp, folder = metadata.make(context, project, lambda: manifest_step(project))
     patients = stamp.details["patients"]
-    sync_partitions(context.instance, PATIENTS, patients)
+    # The folds first, as the patients are what lets somebody launch a backfill.
+    list_unknown_folds(context.instance, project.home, project.studies())
+    sync_patients(context.instance, patients)
     recorded = partition_versions(context.instance, raw_files.key)
     with in_bulk(context.instance):
         for patient, files in patients.items():
@@ -107,11 +107,7 @@ def warehouse_assets(studies: Mapping[str, Study]) -> dg.AssetsDefinition:
         stamp, folder = metadata.make(context, project, lambda: warehouse_step(project))
         # "Materialize all" covers only partitions that exist when it is clicked, so list folds now.
         for study in studies.values():
-            with suppress(InputError):  # too few patients: the folds asset will say so
-                folds = plan_folds(project, study, stamp)
-                sync_partitions(
-                    context.instance, fold_partitions(study.name), [fold.name for fold in folds]
-                )
+            list_folds(context.instance, project, study, stamp)
         with connect(folder / DATABASE) as connection:
             for name in PREPARED_TABLES:
                 rows = connection.table(name)

@@ -14,6 +14,8 @@ from glyco_pipeline.defs.side_by_side import make_safe_for_threads
 from glyco_pipeline.errors import InputError
 from glyco_pipeline.settings.project import Project
 
+QUIET = {"loggers": {"console": {"config": {"log_level": "CRITICAL"}}}}
+
 
 @contextmanager
 def launcher(
@@ -22,7 +24,7 @@ def launcher(
     project: Project,
     parent: dg.DagsterRun | None,
 ) -> Iterator[Launch]:
-    config = run_config(project) | {"loggers": {"console": {"config": {"log_level": "CRITICAL"}}}}
+    config = run_config(project) | QUIET
     resolving = threading.Lock()
 
     def launch_here(job: str, partition: str | None, more: dict[str, Any]) -> Any:

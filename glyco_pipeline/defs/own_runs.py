@@ -22,10 +22,10 @@ PARENT_TAG = "glyco/parent_run"
 _LAUNCHED_BY_TAGS = ("dagster/schedule_name", "dagster/sensor_name", "user")
 
 
-def _cause_tags(parent: dg.DagsterRun | None) -> dict[str, str]:
-    """What the UI shows under "Launched by". Without a parent, the command line is the cause."""
+def _cause_tags(parent: dg.DagsterRun | None, command: str) -> dict[str, str]:
+    """What the UI shows under "Launched by". Without a parent, the command is the cause."""
     if parent is None:
-        return {"user": "glyco run"}
+        return {"user": command}
     inherited = {tag: parent.tags[tag] for tag in _LAUNCHED_BY_TAGS if tag in parent.tags}
     return (inherited or {"user": parent.job_name}) | {PARENT_TAG: parent.run_id}
 
@@ -39,7 +39,9 @@ def tracked_launch(home: Home) -> Iterator[dict[str, str]]:
 
 
 @contextmanager
-def labelling_runs(instance: dg.DagsterInstance, parent: dg.DagsterRun | None) -> Iterator[None]:
+def labelling_runs(
+    instance: dg.DagsterInstance, parent: dg.DagsterRun | None, command: str = "glyco run"
+) -> Iterator[None]:
     """Give each new run its code location, its cause and a link to its parent.
 
     The Overview and Jobs pages list only runs with a code location, and Dagster's functions that
@@ -52,7 +54,9 @@ def labelling_runs(instance: dg.DagsterInstance, parent: dg.DagsterRun | None) -
 
     def create_labelled(job_def: dg.JobDefinition, **options: Any) -> dg.DagsterRun:
         options["run_id"] = options["tags"].get(LAUNCH_TAG)
-        options["tags"] = {**options["tags"], **_cause_tags(parent)}
+        options["tags"] = {**options["tags"], **_cause_tags(parent, command)}
+        if instance.run_retries_enabled:  # a deployment's retry would run beside the driver's own
+            options["tags"]["dagster/max_retries"] = "0"
         run = create(job_def, remote_job_origin=repository.get_job_origin(job_def.name), **options)
         if parent:
             link = EngineEventData({"parent_run": dg.MetadataValue.dagster_run(parent.run_id)})

@@ -22,27 +22,30 @@ _Record = tuple[int, str | None]  # a place in the event log, and a data version
 
 
 class PartitionRecorder:
-    def __init__(self, context: dg.OpExecutionContext) -> None:
+    def __init__(self, context: dg.OpExecutionContext | dg.AssetExecutionContext) -> None:
         self.context, self.instance = context, context.instance
         self.run_id = context.run.run_id
 
-    def _records_of(self, key: dg.AssetKey, partitions: set[str]) -> dict[str, _Record]:
+    def _records_of(
+        self, asset: dg.AssetsDefinition, key: dg.AssetKey, partitions: set[str]
+    ) -> dict[str, _Record]:
         positions = partition_positions(self.instance, key, partitions)
-        if not positions:  # it has no partitions, and its one record holds for all
+        needs_all = isinstance(asset.get_partition_mapping(key), dg.AllPartitionMapping)
+        if needs_all or not positions:  # its last record holds for all
             return dict.fromkeys(partitions, last_materialization(self.instance, key))
         versions = partition_versions(self.instance, key, partitions)
         return {name: (positions.get(name, 0), versions.get(name)) for name in partitions}
 
     def _tags(self, asset: dg.AssetsDefinition, made: Mapping[str, Made]) -> dict[str, Any]:
         """With the inputs' versions, which the UI compares with the present ones."""
-        inputs = {key: self._records_of(key, set(made)) for key in asset.dependency_keys}
+        inputs = {key: self._records_of(asset, key, set(made)) for key in asset.dependency_keys}
         by_partition = {}
         for partition, (result, _) in made.items():
             assert result.data_version
             by_partition[partition] = tags = {
                 DATA_VERSION_TAG: result.data_version.value,
                 "dagster/data_version_is_user_provided": "true",
-                "dagster/code_version": self.run_id,
+                "dagster/code_version": asset.code_versions_by_key[asset.key] or self.run_id,
             }
             for key, records in inputs.items():
                 (position, version), name = records[partition], key.to_user_string()
@@ -66,6 +69,8 @@ class PartitionRecorder:
                     for check in made[partition][1]:
                         evaluation = dg.AssetCheckEvaluation(
                             *(key, str(check.check_name), check.passed, check.metadata, target),
+                            severity=check.severity,
+                            description=check.description,
                             blocking=False,
                             partition=partition,
                         )

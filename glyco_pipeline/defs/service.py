@@ -1,5 +1,6 @@
 """`glyco ui`: Dagster's webserver and daemon, and the reports, on loopback."""
 
+import logging
 import os
 import signal
 import socket
@@ -9,13 +10,18 @@ import threading
 from pathlib import Path
 from tempfile import TemporaryDirectory
 
+from glyco_pipeline.defs.build import build_definitions
+from glyco_pipeline.defs.driver import exclusive
 from glyco_pipeline.defs.history import close_dead_runs, open_instance
-from glyco_pipeline.defs.own_runs import LOCATION
+from glyco_pipeline.defs.launching import QUIET
+from glyco_pipeline.defs.listing import SCAN_JOB, has_patients
+from glyco_pipeline.defs.own_runs import LOCATION, labelling_runs, tracked_launch
 from glyco_pipeline.defs.report_server import LOOPBACK, report_server
 from glyco_pipeline.defs.resources import STARTED_IN
 from glyco_pipeline.defs.run_queue import cancel_leftover_requests
-from glyco_pipeline.errors import InputError
+from glyco_pipeline.errors import GlycoError, InputError
 from glyco_pipeline.settings.project import Project
+from glyco_pipeline.steps.manifest import manifest_step
 
 _WORKSPACE = f"""\
 load_from:
@@ -23,6 +29,7 @@ load_from:
       module_name: glyco_pipeline.definitions
       location_name: {LOCATION}
 """
+log = logging.getLogger(__name__)
 
 
 def require_free_ports(ui_port: int, report_port: int) -> None:
@@ -42,6 +49,26 @@ def prepare_history(project: Project) -> None:
     with open_instance(project.home, project.settings.cluster.is_chosen) as instance:
         close_dead_runs(instance, project.home)
         cancel_leftover_requests(instance)
+
+
+def list_patients(project: Project) -> None:
+    """Scan the raw folder, unless the history has its patients already."""
+    home = project.home
+    try:
+        with open_instance(home, project.settings.cluster.is_chosen) as instance:
+            if not project.raw_files() or (
+                has_patients(instance) and manifest_step(project).current()
+            ):
+                return
+            scan = build_definitions(home.root).resolve_job_def(SCAN_JOB)
+            with (
+                exclusive(home, wait=False),
+                labelling_runs(instance, None, "glyco ui"),
+                tracked_launch(home) as tags,
+            ):
+                scan.execute_in_process(QUIET, instance, tags=tags)
+    except GlycoError as error:
+        log.warning("The patients could not be listed: %s", error)
 
 
 def serve(project: Project, port: int) -> int:
@@ -65,6 +92,8 @@ def serve(project: Project, port: int) -> int:
     ):
         Path(folder, "workspace.yaml").write_text(_WORKSPACE)
         threading.Thread(target=reports.serve_forever, daemon=True).start()
+        # Beside Dagster's own start, so that no raw folder is large enough to delay the UI.
+        threading.Thread(target=list_patients, args=[project], daemon=True).start()
         # Started with & or nohup, we ignore SIGINT, and Dagster would inherit that and never stop.
         signal.signal(signal.SIGINT, signal.default_int_handler)
         with subprocess.Popen(command, env=environment, cwd=folder) as dagster:

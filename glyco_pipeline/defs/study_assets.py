@@ -1,15 +1,23 @@
 """The same seven assets for every study, and the overview of them all."""
 
 import warnings
-from collections.abc import Iterable, Iterator
+from collections.abc import Callable, Iterator, Mapping
 from functools import partial
 from typing import Any
 
 import dagster as dg
 
 from glyco_pipeline.defs import metadata
-from glyco_pipeline.defs.partitions import fold_partitions, name_of, sync_partitions
+from glyco_pipeline.defs.partition_records import PartitionRecorder
+from glyco_pipeline.defs.partitions import (
+    ALL_FOLDS,
+    FormerPartition,
+    fold_partitions,
+    name_of,
+    sync_folds,
+)
 from glyco_pipeline.defs.resources import Glyco
+from glyco_pipeline.defs.skipping import Results, skipped, unless_unsuitable
 from glyco_pipeline.errors import ModelError
 from glyco_pipeline.prepare.patient import PREPARED_TABLES
 from glyco_pipeline.prepare.splits import Fold
@@ -20,9 +28,11 @@ from glyco_pipeline.steps import production, results
 from glyco_pipeline.steps import promotion as gate
 from glyco_pipeline.steps.feature_check import feature_check_step, has_features
 from glyco_pipeline.steps.front_page import write_front_page
-from glyco_pipeline.steps.overview import overview_step
+from glyco_pipeline.steps.overview import comparable_reports, overview_step
+from glyco_pipeline.steps.skips import Product, forget_skip, reason_to_skip
 from glyco_pipeline.steps.versions import open_version
 from glyco_pipeline.store.artifacts import fingerprint
+from glyco_pipeline.store.home import partition_key
 from glyco_pipeline.store.predictions import FILE, Predictions
 from glyco_pipeline.store.registry import Registry
 from glyco_pipeline.store.tables import read_frame
@@ -30,7 +40,6 @@ from glyco_pipeline.studies.base import Study
 
 Context = dg.AssetExecutionContext
 Resource = dg.ResourceParam[Glyco]
-Results = Iterator[dg.MaterializeResult | dg.AssetCheckResult | dg.AssetCheckEvaluation]
 _LEAK_CHECK = "no_future_leak"
 
 
@@ -41,10 +50,57 @@ def _fold(context: Context, project: Project, study: Study) -> Fold:
     return folds[name_of(context.partition_key, folds)]
 
 
-def _asset(study: Study, revision: int, **options: Any) -> Any:
-    return dg.asset(
-        key_prefix=study.name, group_name=study.name, code_version=str(revision), **options
-    )
+def _all_folds(
+    context: Context, project: Project, study: Study, make: Callable[[Fold], Results]
+) -> Results:
+    """Make every fold in this run, and record each under its own partition."""
+    folds = fold_steps.current_folds(project, study)
+    recorder, has_passed = PartitionRecorder(context), True
+    for fold in folds:
+        made: list[Any] = list(unless_unsuitable(context, project, study, "report", make(fold)))
+        result, checks = made[0], made[1:]
+        recorder.record(context.assets_def, {partition_key(fold.name): (result, checks)})
+        has_passed &= all(check.passed for check in checks)
+    yield dg.MaterializeResult(metadata={"folds": len(folds)})
+    if context.selected_asset_check_keys:
+        yield dg.AssetCheckResult(passed=has_passed, severity=dg.AssetCheckSeverity.WARN)
+
+
+def _for_partition(
+    context: Context, project: Project, study: Study, make: Callable[[Fold], Results]
+) -> Results:
+    yield from _feature_refusal(context, project, study, "predictions")
+    if context.partition_key == ALL_FOLDS:
+        yield from _all_folds(context, project, study, make)
+        return
+    try:
+        fold = _fold(context, project, study)
+    except FormerPartition as error:
+        if "dagster/backfill" not in context.run.tags:
+            raise
+        yield from skipped(context, str(error))  # the backfill's own warehouse changed the folds
+    else:
+        yield from make(fold)
+
+
+def _asset(study: Study, revision: int, product: Product = "report", **options: Any) -> Any:
+    """Define one of the assets that lead to a study's `product`, from a function that makes it."""
+
+    def define(make: Callable[[Context, Project], Results]) -> dg.AssetsDefinition:
+        @dg.asset(
+            key=[study.name, make.__name__],
+            description=make.__doc__,
+            group_name=study.name,
+            code_version=str(revision),
+            **options,
+        )
+        def compute(context: Context, glyco: Resource) -> Results:
+            project = glyco.project()
+            yield from unless_unsuitable(context, project, study, product, make(context, project))
+
+        return compute
+
+    return define
 
 
 def _leak_spec(study: Study, asset: str, partitions: Any = None) -> list[dg.AssetCheckSpec]:
@@ -87,13 +143,34 @@ def _feature_refusal(context: Context, project: Project, study: Study, asset: st
         raise ModelError(refusal)
 
 
-def overview_asset(studies: Iterable[str]) -> dg.AssetsDefinition:
+def _train(context: Context, project: Project, study: Study, fold: Fold) -> Results:
+    plan = partial(fold_steps.model_step, project, study, fold)
+    stamp, folder = metadata.make(context, project, plan)
+    yield metadata.result(stamp, folder, {"models": metadata.table(stamp.details["models"])})
+
+
+def _predict(context: Context, project: Project, study: Study, fold: Fold) -> Results:
+    plan = partial(fold_steps.predictions_step, project, study, fold)
+    stamp, folder = metadata.make(context, project, plan)
+    if not stamp.details["leak_check"]["refusal"]:
+        stored = Predictions([folder / FILE])
+        described = metadata.preview(stored.head()) | {"dagster/row_count": len(stored)}
+        yield metadata.result(stamp, folder, described)
+    yield from _leak_results(stamp.details["leak_check"])
+
+
+def overview_asset(studies: Mapping[str, Study]) -> dg.AssetsDefinition:
     @dg.asset(deps=[dg.AssetKey([name, "report"]) for name in studies], group_name="overview")
-    def overview(context: Context, glyco: Resource) -> dg.MaterializeResult:
+    def overview(context: Context, glyco: Resource) -> Results:
         """The studies that have been run, side by side on the same episodes."""
         project = glyco.project()
+        if not comparable_reports(project) and all(
+            reason_to_skip(project, study, "report") for study in studies.values()
+        ):
+            yield from skipped(context, "no study applies to this data")
+            return
         stamp, folder = metadata.make(context, project, partial(overview_step, project))
-        return metadata.page_result(project, stamp, folder)
+        yield metadata.page_result(project, stamp, folder)
 
     return overview
 
@@ -102,14 +179,13 @@ def evaluation_assets(study: Study) -> list[dg.AssetsDefinition]:
     partitions, (training, scoring) = fold_partitions(study.name), study.revisions
 
     @_asset(study, training, deps=list(PREPARED_TABLES), kinds={"scikitlearn"})
-    def folds(context: Context, glyco: Resource) -> dg.MaterializeResult:
+    def folds(context: Context, project: Project) -> Results:
         """Who is held out of which fold. This adds and removes the fold partitions."""
-        project = glyco.project()
         stamp, folder = metadata.make(
             context, project, partial(fold_steps.folds_step, project, study)
         )
         planned = [Fold(**fold) for fold in stamp.details["folds"]]
-        sync_partitions(context.instance, partitions, [fold.name for fold in planned])
+        sync_folds(context.instance, study.name, [fold.name for fold in planned])
         rows = [
             {
                 "fold": fold.name,
@@ -118,7 +194,7 @@ def evaluation_assets(study: Study) -> list[dg.AssetsDefinition]:
             }
             for fold in planned
         ]
-        return metadata.result(stamp, folder, {"folds": metadata.table(rows)})
+        yield metadata.result(stamp, folder, {"folds": metadata.table(rows)})
 
     # Named directly: a backfill does not follow partitions across the unpartitioned warehouse.
     by_patient = [
@@ -133,13 +209,9 @@ def evaluation_assets(study: Study) -> list[dg.AssetsDefinition]:
         partitions_def=partitions,
         kinds={"tensorflow"},
     )
-    def models(context: Context, glyco: Resource) -> Results:
+    def models(context: Context, project: Project) -> Results:
         """A fold's models, with scaler, settings, seed, training patients and learning curve."""
-        project = glyco.project()
-        yield from _feature_refusal(context, project, study, "predictions")
-        plan = partial(fold_steps.model_step, project, study, _fold(context, project, study))
-        stamp, folder = metadata.make(context, project, plan)
-        yield metadata.result(stamp, folder, {"models": metadata.table(stamp.details["models"])})
+        return _for_partition(context, project, study, partial(_train, context, project, study))
 
     @_asset(
         study,
@@ -149,22 +221,13 @@ def evaluation_assets(study: Study) -> list[dg.AssetsDefinition]:
         kinds={"parquet"},
         check_specs=_leak_spec(study, "predictions", partitions),
     )
-    def predictions(context: Context, glyco: Resource) -> Results:
+    def predictions(context: Context, project: Project) -> Results:
         """The fold's models and the baselines, applied to its held-out patients."""
-        project = glyco.project()
-        yield from _feature_refusal(context, project, study, "predictions")
-        plan = partial(fold_steps.predictions_step, project, study, _fold(context, project, study))
-        stamp, folder = metadata.make(context, project, plan)
-        if not stamp.details["leak_check"]["refusal"]:
-            stored = Predictions([folder / FILE])
-            described = metadata.preview(stored.head()) | {"dagster/row_count": len(stored)}
-            yield metadata.result(stamp, folder, described)
-        yield from _leak_results(stamp.details["leak_check"])
+        return _for_partition(context, project, study, partial(_predict, context, project, study))
 
     @_asset(study, scoring, deps=[predictions], kinds={"scikitlearn"})
-    def metrics(context: Context, glyco: Resource) -> dg.MaterializeResult:
+    def metrics(context: Context, project: Project) -> Results:
         """Scores of the finished folds: pooled, per patient, by day and by night."""
-        project = glyco.project()
         if study.experiment:
             metadata.make(context, project, partial(results.experiment_step, project, study))
         stamp, folder = metadata.make(
@@ -173,16 +236,16 @@ def evaluation_assets(study: Study) -> list[dg.AssetsDefinition]:
         rows = read_frame(folder, "metrics")
         pooled = rows[(rows["patient_id"] == POOLED_ID) & (rows["model"] == study.name)]
         described = metadata.preview(rows) | {"preview": metadata.table(pooled)}
-        return metadata.result(stamp, folder, described)
+        yield metadata.result(stamp, folder, described)
 
     @_asset(study, scoring, deps=[metrics], kinds={"matplotlib"})
-    def report(context: Context, glyco: Resource) -> dg.MaterializeResult:
+    def report(context: Context, project: Project) -> Results:
         """One offline HTML page, with metrics.csv and predictions.parquet beside it."""
-        project = glyco.project()
         stamp, folder = metadata.make(
             context, project, partial(results.report_step, project, study)
         )
-        return metadata.page_result(project, stamp, folder)
+        forget_skip(project, study, "report")
+        yield metadata.page_result(project, stamp, folder)
 
     return [folds, models, predictions, metrics, report]
 
@@ -191,30 +254,32 @@ def production_assets(study: Study) -> list[dg.AssetsDefinition]:
     @_asset(
         study,
         study.training_revision,
+        "production_model",
         deps=["windows", *study.model.extra_tables],
         kinds={"tensorflow"},
         check_specs=_leak_spec(study, "production_model"),
     )
-    def production_model(context: Context, glyco: Resource) -> Results:
+    def production_model(context: Context, project: Project) -> Results:
         """A model trained on everybody, registered as an immutable version."""
-        project = glyco.project()
         yield from _feature_refusal(context, project, study, "production_model")
         version, stamp = production.register(project, study, context.run.run_id)
+        forget_skip(project, study, "production_model")
         registry = Registry(project.home, study.name)
         folder = registry.folder(version)
         card = dg.MetadataValue.md((folder / "model_card.md").read_text(encoding="utf-8"))
-        yield metadata.result(stamp, folder, {"version": version, "model_card": card})
         assessment = production.assessment_of(project, open_version(registry, version))
+        yield metadata.result(stamp, folder, {"version": version, "model_card": card})
         yield from _leak_results(assessment["leak_check"])
 
-    @_asset(study, gate.GATE_REVISION, deps=[production_model], kinds={"python"})
-    def promotion(glyco: Resource) -> dg.MaterializeResult:
+    @_asset(
+        study, gate.GATE_REVISION, "production_model", deps=[production_model], kinds={"python"}
+    )
+    def promotion(context: Context, project: Project) -> Results:
         """Promotes the new version if it works, and has no clear or large loss."""
-        project = glyco.project()
         decision = gate.decide_promotion(project, study)
         write_front_page(project.home)
         registry = Registry(project.home, study.name)
-        return dg.MaterializeResult(
+        yield dg.MaterializeResult(
             data_version=dg.DataVersion(fingerprint(registry.history())),
             metadata={
                 "promoted": registry.promoted(),

@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 from sklearn.model_selection import KFold
 
-from glyco_pipeline.errors import InputError
+from glyco_pipeline.errors import UnsuitableData
 from glyco_pipeline.prepare.grid import SLOT
 from glyco_pipeline.settings.sections import Folds, Preparation
 
@@ -42,7 +42,7 @@ def patient_folds(group_of: dict[str, str], settings: Folds, seed: int) -> list[
     for patient, group in sorted(group_of.items()):
         groups[group].append(patient)
     if len(groups) < 2:
-        raise InputError(
+        raise UnsuitableData(
             f"the cohort is too small for folds: {len(groups)} distinct patient(s) with usable "
             "windows, and holding one out needs at least 2"
         )

@@ -45,6 +45,20 @@ def _teaser(name: str, report: Stamp, warehouse: Stamp | None) -> Teaser:
     return Teaser(Link(f"{name}/index.html", title, note), notices, page.get("verdict", []))
 
 
+def _skips(home: Home, warehouse: Stamp | None) -> list[Block]:
+    """Say which studies do not apply to the present data, and why."""
+    lacking: dict[tuple[str, str], list[str]] = {}
+    for path in sorted(home.root.glob(f"studies/*/no_*/{STAMP}"), reverse=True):
+        skip = read_stamp(path.parent)
+        if skip and warehouse and skip.details["warehouse"] == warehouse.version:
+            products = lacking.setdefault((skip.details["study"], skip.details["reason"]), [])
+            products.append(skip.details["product"].replace("_", " "))
+    return [
+        Text(f"{study} has no {' or '.join(products)} of this data: {reason}.")
+        for (study, reason), products in sorted(lacking.items())
+    ]
+
+
 def _model_cards(home: Home) -> list[Block]:
     """A link to each, and the promoted ones in full: a browser shows Markdown as raw text."""
     blocks: list[Block] = []
@@ -69,7 +83,8 @@ def write_front_page(home: Home) -> None:
         teasers = {
             name: _teaser(name, stamp, warehouse) for name, stamp in stored_reports(home).items()
         }
-        if not teasers and not cards:
+        skips = _skips(home, warehouse)
+        if not (teasers or cards or skips):
             home.front_page.unlink(missing_ok=True)
             return
         cohort: list[Block] = [teasers.pop(COHORT)] if COHORT in teasers else []
@@ -77,6 +92,7 @@ def write_front_page(home: Home) -> None:
         sections = {
             "The cohort": cohort,
             "Studies": studies or [Text("No study has a report yet. glyco run makes one.")],
+            **({"Skipped": skips} if skips else {}),
             **({"Model cards": cards} if cards else {}),
         }
         page = Page(

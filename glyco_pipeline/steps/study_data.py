@@ -6,7 +6,7 @@ from dataclasses import replace
 from functools import lru_cache
 from pathlib import Path
 
-from glyco_pipeline.errors import InputError
+from glyco_pipeline.errors import UnsuitableData
 from glyco_pipeline.prepare.doses import missing_streams
 from glyco_pipeline.prepare.splits import sample_patients
 from glyco_pipeline.settings.project import Project
@@ -45,7 +45,7 @@ def participants(project: Project, study: Study, warehouse: Stamp) -> list[str]:
     lacking = left_out(project, study, warehouse)
     if len(lacking) == len(included_patients(warehouse)) > 0:
         patient, reason = next(iter(lacking.items()))
-        raise InputError(
+        raise UnsuitableData(
             f"no patient has all the streams it needs (for {patient}, {reason}); "
             f"[{study.name}] in the settings can ask for fewer"
         )

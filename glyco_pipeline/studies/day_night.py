@@ -10,7 +10,7 @@ import pandas as pd
 from pydantic import Field
 from scipy.special import expit
 
-from glyco_pipeline.errors import InputError
+from glyco_pipeline.errors import UnsuitableData
 from glyco_pipeline.models.export import PortableNetwork
 from glyco_pipeline.models.multi_output_lstm import MultiOutputLstm
 from glyco_pipeline.models.training import side_by_side
@@ -111,7 +111,7 @@ class DayNightNetworks(Model):
             earlier, later = (at & _in_period(windows, trained_on) for at in (~is_later, is_later))
             if not (earlier.any() and later.any()):
                 if trained_on == "all":
-                    raise InputError("too few labelled windows to train and validate a model")
+                    raise UnsuitableData("too few labelled windows to train and validate a model")
                 log.warning("  %s, %s: too few labelled windows, so no model", event, trained_on)
                 return None
             seeds = [self.task.seed, EVENTS.index(event), _TRAINED_ON.index(trained_on)]

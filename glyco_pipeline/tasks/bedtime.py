@@ -7,7 +7,7 @@ from dataclasses import dataclass
 import numpy as np
 import pandas as pd
 
-from glyco_pipeline.errors import InputError
+from glyco_pipeline.errors import UnsuitableData
 from glyco_pipeline.models.estimators import predict_logistic, youden_threshold
 from glyco_pipeline.models.unscaled_logistic import fit_unscaled
 from glyco_pipeline.prepare.bedtime_features import HISTORY, bedtime_features, without_gaps
@@ -220,7 +220,7 @@ class BedtimeTask(Task):
         )
         rows = predictions if predictions.empty else with_outcomes(predictions, nights)
         if rows.empty:
-            raise InputError(
+            raise UnsuitableData(
                 "nothing to score: no fold has both usable nights and lows to learn from"
             )
         thesis, night_min = self.settings.thesis_model, 60 * self.settings.night_hours

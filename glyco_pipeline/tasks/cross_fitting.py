@@ -15,7 +15,7 @@ import numpy as np
 import pandas as pd
 from scipy.special import logit
 
-from glyco_pipeline.errors import InputError
+from glyco_pipeline.errors import UnsuitableData
 from glyco_pipeline.models.backend import keras
 from glyco_pipeline.models.estimators import fit_logistic, predict_logistic
 from glyco_pipeline.models.export import PortableNetwork
@@ -192,7 +192,7 @@ class CrossFitted(Model):
             for (name, each), order in zip(drawn, orders, strict=True)
         ]
         if len({member for owners in owned for member in np.unique(owners)}) < 2:
-            raise InputError("too few labelled slots to train a model and to calibrate it")
+            raise UnsuitableData("too few labelled slots to train a model and to calibrate it")
         examples = [each.examples for _, each in drawn]
         inputs = _stacked([each.inputs for each in examples], orders)
         targets = _stacked([each.targets for each in examples], orders)

@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 from sklearn.linear_model import Ridge
 
-from glyco_pipeline.errors import InputError
+from glyco_pipeline.errors import UnsuitableData
 from glyco_pipeline.prepare.channels import filled_glucose, lagged
 from glyco_pipeline.prepare.splits import Fold, start_of_testing
 from glyco_pipeline.prepare.windows import is_prediction_slot
@@ -90,7 +90,7 @@ class ForecastTask(Task):
     def evaluate(self, predictions: pd.DataFrame, cohort: Cohort) -> Tables:
         pairs = against_readings(predictions, self.scored_readings(cohort))
         if pairs.empty:
-            raise InputError("nothing to score: no forecast is for a time that has a reading")
+            raise UnsuitableData("nothing to score: no forecast is for a time that has a reading")
         slots = cohort.table("slots")[["patient_id", "time", "is_night", "observed_mg_dl"]]
         nights = slots.drop(columns="observed_mg_dl").rename(columns={"time": "slot"})
         now = slots.drop(columns="is_night").rename(columns={"observed_mg_dl": "now_mg_dl"})
@@ -207,7 +207,7 @@ class PersonalForecastTask(ForecastTask):
 
     def evaluate(self, predictions: pd.DataFrame, cohort: Cohort) -> Tables:
         if predictions.empty:
-            raise InputError(
+            raise UnsuitableData(
                 "nothing to score: no patient has enough data before their testing file or their "
                 f"last {self.settings.test_days:g} days; {self.name}.test_days can shorten those"
             )

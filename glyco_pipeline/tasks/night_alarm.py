@@ -11,7 +11,7 @@ from typing import Any, ClassVar, NamedTuple
 import numpy as np
 import pandas as pd
 
-from glyco_pipeline.errors import InputError
+from glyco_pipeline.errors import UnsuitableData
 from glyco_pipeline.models.estimators import youden_threshold
 from glyco_pipeline.prepare.night_windows import NightWindowing, night_windows
 from glyco_pipeline.prepare.splits import split_in_time
@@ -236,7 +236,7 @@ class NightAlarmTask(AlarmTask):
 
     def evaluate(self, predictions: pd.DataFrame, cohort: Cohort) -> Tables:
         if predictions.empty:
-            raise InputError(
+            raise UnsuitableData(
                 "nothing to score: no fold has both usable nights and lows to learn from"
             )
         slots_of, labels = slots_by_patient(cohort), self.windowing.labels

@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 from scipy.special import logit
 
-from glyco_pipeline.errors import InputError
+from glyco_pipeline.errors import UnsuitableData
 from glyco_pipeline.models.estimators import fit_logistic, predict_logistic
 from glyco_pipeline.prepare.windows import is_prediction_slot
 from glyco_pipeline.store.model_files import Arrays, Part
@@ -93,7 +93,7 @@ class ScoredForecast(CrossFitted):
         ):
             errors = target - forecast
             if not (is_known := ~np.isnan(errors)).any():
-                raise InputError(f"no reading lies {minutes} minutes after another")
+                raise UnsuitableData(f"no reading lies {minutes} minutes after another")
             by_range = [errors[is_known & (ranges == at)] for at in range(len(_RANGES_MG_DL) + 1)]
             quantiles = [
                 np.quantile(

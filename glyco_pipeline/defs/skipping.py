@@ -1,0 +1,51 @@
+"""How an asset is skipped in the UI when its study does not apply to the data.
+
+Dagster fails a backfill in which any asset is not materialized, and holds up all that follows it.
+So a skipped asset is materialized, with nothing but the reason.
+"""
+
+from collections.abc import Iterator
+
+import dagster as dg
+
+from glyco_pipeline.defs.history import is_the_drivers
+from glyco_pipeline.errors import UnsuitableData
+from glyco_pipeline.settings.project import Project
+from glyco_pipeline.steps.skips import Product, reason_to_skip, record_skip
+from glyco_pipeline.store.artifacts import OutOfDate, fingerprint
+from glyco_pipeline.studies.base import Study
+
+Results = Iterator[dg.MaterializeResult | dg.AssetCheckResult | dg.AssetCheckEvaluation]
+
+
+def skipped(context: dg.AssetExecutionContext, reason: str) -> Results:
+    context.log.warning("Skipped: %s", reason)
+    version = dg.DataVersion(f"skipped-{fingerprint(reason)}")
+    yield dg.MaterializeResult(data_version=version, metadata={"skipped": reason})
+    for check in context.selected_asset_check_keys:
+        yield dg.AssetCheckResult(
+            check_name=check.name,
+            passed=False,
+            severity=dg.AssetCheckSeverity.WARN,
+            description=f"Nothing was checked: {reason}",
+        )
+
+
+def unless_unsuitable(
+    context: dg.AssetExecutionContext,
+    project: Project,
+    study: Study,
+    product: Product,
+    results: Results,
+) -> Results:
+    """Yield `results`, or skip the asset if the data does not suit it or a step before it."""
+    try:
+        yield from results
+    except (UnsuitableData, OutOfDate) as error:
+        if is_the_drivers(context.run):  # somebody asked for this study by name, and gets the error
+            raise
+        if isinstance(error, UnsuitableData):
+            record_skip(project, study, product, str(error), context.run.run_id)
+        if not (reason := reason_to_skip(project, study, product)):
+            raise
+        yield from skipped(context, f"{study.name} does not apply to this data: {reason}")
