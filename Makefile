@@ -2,7 +2,7 @@ PYTHON ?= python3.11
 VENV ?= .venv
 BIN := $(VENV)/bin
 
-.PHONY: install demo test test-slow test-service cluster test-cluster test-upgrade test-tutorial soak lint docs pins
+.PHONY: install demo ui test test-slow test-service cluster test-cluster test-upgrade test-tutorial soak lint docs pins
 
 install: $(VENV)/.installed
 
@@ -14,6 +14,11 @@ $(VENV)/.installed: pyproject.toml constraints.txt
 
 demo: install
 	@$(BIN)/glyco demo
+
+# The Dagster UI on the demo's home, which is made first if there is none.
+ui: install
+	@test -d glyco-demo/simulated || $(BIN)/glyco demo
+	@$(BIN)/glyco ui --home glyco-demo
 
 test: install
 	OMP_NUM_THREADS=1 $(BIN)/pytest -n 2 --dist worksteal

@@ -1,5 +1,6 @@
 """Assemble the definitions for one home."""
 
+import logging
 from pathlib import Path
 
 import dagster as dg
@@ -18,6 +19,8 @@ from glyco_pipeline.defs import (
 from glyco_pipeline.settings.project import recall_project
 from glyco_pipeline.store.home import Home
 
+log = logging.getLogger(__name__)
+
 
 class _NothingPasses(dg.IOManager):
     """Assets store their own artifacts. Dagster's in-memory manager would rule out workers."""
@@ -27,6 +30,16 @@ class _NothingPasses(dg.IOManager):
 
     def load_input(self, context: dg.InputContext) -> None:
         pass
+
+
+def warn_of_no_home(root: Path) -> None:
+    """In the terminal of `dagster dev`, before anybody launches a run that could only fail."""
+    if not (Home(root).exists or (root / "raw").exists()):
+        log.warning(
+            "There are no recordings yet. Put yours in %s, or set GLYCO_HOME to a home that "
+            "`glyco run` has made. To try simulated ones, stop this and run `make ui`.",
+            root / "raw",
+        )
 
 
 def build_definitions(root: Path, executor: dg.ExecutorDefinition | None = None) -> dg.Definitions:

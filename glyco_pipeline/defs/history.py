@@ -12,7 +12,11 @@ from pathlib import Path
 import dagster as dg
 import sqlalchemy
 from dagster._core.instance.ref import InstanceRef
-from dagster._core.storage.event_log import DynamicPartitionsTable, SqlEventLogStorage
+from dagster._core.storage.event_log import (
+    DynamicPartitionsTable,
+    SqlEventLogStorage,
+    SqliteEventLogStorage,
+)
 from filelock import FileLock, Timeout
 
 from glyco_pipeline.defs import cluster
@@ -27,7 +31,7 @@ PARTITION_TAG = "dagster/partition"
 # The run's own id, if the driver launched it. The prefix hides the tag in the UI.
 LAUNCH_TAG = ".dagster/glyco_launch"
 _START_UP_SECONDS = 120
-_OWNER_KEY = "glyco/home"
+OWNER_KEY = "glyco/home"
 
 
 def _open_folder(folder: Path, on_cluster: bool = False) -> dg.DagsterInstance:
@@ -35,20 +39,39 @@ def _open_folder(folder: Path, on_cluster: bool = False) -> dg.DagsterInstance:
     return dg.DagsterInstance.from_config(str(folder))
 
 
+def _is_embedded(instance: dg.DagsterInstance, home: Home) -> bool:
+    """By the storage itself: under `dagster dev`, the home's dagster.yaml can name any other."""
+    log = instance.event_log_storage
+    return (
+        Path(instance.root_directory).resolve() == home.dagster
+        and isinstance(log, SqliteEventLogStorage)
+        and Path(log.path_for_shard("index")).parent.resolve() == _events_folder(home).resolve()
+    )
+
+
+def _events_folder(home: Home) -> Path:
+    return home.dagster / "history" / "runs"
+
+
 @contextmanager
 def kept_open(instance: dg.DagsterInstance, home: Home) -> Iterator[dg.DagsterInstance]:
     """The same history, for recording many events quickly, if it is the home's own SQLite."""
-    if Path(instance.root_directory).resolve() != home.dagster:
+    if not _is_embedded(instance, home):
         yield instance
         return
     storage = {
         "module": KeptOpenEventLog.__module__,
         "class": KeptOpenEventLog.__name__,
-        "config": {"base_dir": str(home.dagster / "history" / "runs")},
+        "config": {"base_dir": str(_events_folder(home))},
     }
     described = InstanceRef.from_dir(str(home.dagster), overrides={"event_log_storage": storage})
     with dg.DagsterInstance.from_ref(described) as quick:
         yield quick
+
+
+def owner_of(instance: dg.DagsterInstance) -> str | None:
+    """The one home that this history serves: its id on a cluster, its path in a deployment."""
+    return instance.daemon_cursor_storage.get_cursor_values({OWNER_KEY}).get(OWNER_KEY)
 
 
 def _open_on_cluster(home: Home) -> dg.DagsterInstance:
@@ -63,19 +86,24 @@ def _open_on_cluster(home: Home) -> dg.DagsterInstance:
         raise InputError(f"{cluster.POSTGRES_URL} is not a valid address") from None
     instance = _open_folder(home.cluster_history, on_cluster=True)
     # Partitions belong to the database, so two homes would overwrite each other's.
-    notes, name = instance.daemon_cursor_storage, home.cluster_history / "id"
+    name = home.cluster_history / "id"
     with FileLock(home.lock("history")):
         if not name.exists():
             write_text(name, uuid.uuid4().hex)
-    if notes.get_cursor_values({_OWNER_KEY}).get(_OWNER_KEY, name.read_text()) != name.read_text():
+    if owner_of(instance) not in (None, name.read_text()):
         instance.dispose()
         raise InputError(f"the database of {cluster.POSTGRES_URL} belongs to another home")
-    notes.set_cursor_values({_OWNER_KEY: name.read_text()})
+    instance.daemon_cursor_storage.set_cursor_values({OWNER_KEY: name.read_text()})
     return instance
 
 
 def is_on_cluster(instance: dg.DagsterInstance, home: Home) -> bool:
     return Path(instance.root_directory).resolve() == home.cluster_history
+
+
+def is_homes_own(instance: dg.DagsterInstance, home: Home) -> bool:
+    """Any other history may also hold runs and assets that are not ours."""
+    return _is_embedded(instance, home) or is_on_cluster(instance, home)
 
 
 def open_instance(home: Home, on_cluster: bool = False) -> dg.DagsterInstance:
@@ -165,12 +193,14 @@ def _is_alive(instance: dg.DagsterInstance, home: Home, run: dg.DagsterRun) -> b
 
 def close_dead_runs(instance: dg.DagsterInstance, home: Home) -> None:
     """End the runs whose process was killed. Left open, they would fill the run queue for good."""
-    if Path(instance.root_directory).resolve() not in (home.dagster, home.cluster_history):
-        return  # somebody else's instance, with runs that are not ours to judge
+    is_shared = not is_homes_own(instance, home)
+    if is_shared and owner_of(instance) != str(home.root):
+        return
     status = dg.DagsterRunStatus
     unfinished = [status.NOT_STARTED, status.STARTING, status.STARTED, status.CANCELING]
     for listed in instance.get_runs(dg.RunsFilter(statuses=unfinished)):
-        if _is_alive(instance, home, listed):
+        is_ours = is_the_drivers(listed) or home.lock(f"alive-{listed.run_id}").exists()
+        if (is_shared and not is_ours) or _is_alive(instance, home, listed):
             continue
         run = instance.get_run_by_id(listed.run_id)  # it may have ended since it was listed
         if run and not run.is_finished:

@@ -9,6 +9,7 @@ from pathlib import Path
 
 import dagster as dg
 
+from glyco_pipeline.defs.deployment import require_room
 from glyco_pipeline.defs.partitions import ALL_FOLDS, PATIENTS, fold_partitions, sync_folds
 from glyco_pipeline.errors import GlycoError, InputError
 from glyco_pipeline.settings.project import Project, recall_project
@@ -73,6 +74,7 @@ def listing_sensor(root: Path) -> dg.SensorDefinition:
         context.update_cursor("has looked")
         try:
             project = recall_project(Home(root))
+            require_room(instance, project.home)
             if has_patients(instance):
                 _update_folds(instance, project)
                 return dg.SkipReason("The patients and folds are listed.")

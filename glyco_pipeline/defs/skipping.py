@@ -42,10 +42,10 @@ def unless_unsuitable(
     try:
         yield from results
     except (UnsuitableData, OutOfDate) as error:
-        if is_the_drivers(context.run):  # somebody asked for this study by name, and gets the error
-            raise
         if isinstance(error, UnsuitableData):
             record_skip(project, study, product, str(error), context.run.run_id)
+        if is_the_drivers(context.run):  # somebody asked for this study by name, and gets the error
+            raise
         if not (reason := reason_to_skip(project, study, product)):
             raise
         yield from skipped(context, f"{study.name} does not apply to this data: {reason}")

@@ -6,7 +6,7 @@ from typing import Any
 
 import pandas as pd
 
-from glyco_pipeline.errors import InputError
+from glyco_pipeline.errors import UnsuitableData
 from glyco_pipeline.scoring import gate
 from glyco_pipeline.scoring.verdicts import Comparison, Measure, listed
 from glyco_pipeline.steps.leak_check import check_for_leaks
@@ -64,7 +64,7 @@ def assess(model: Model, cohort: Cohort, reserved_from: dict[str, str]) -> dict[
     task = model.task
     rows = base.predict_with_baselines(model, cohort, before_reserve(cohort, reserved_from))
     if rows.empty:
-        raise InputError("no production model: there is no reading at which it predicts")
+        raise UnsuitableData("no production model: there is no reading at which it predicts")
     by_model = {name: some for name, some in rows.groupby("model") if ":" not in name}
     by_model |= dict(iter(task.paper_rows(rows).groupby("model")))
     reserved = {name: since(some, reserved_from) for name, some in by_model.items()}

@@ -13,7 +13,7 @@ import numpy as np
 import pandas as pd
 from filelock import FileLock
 
-from glyco_pipeline.errors import InputError
+from glyco_pipeline.errors import UnsuitableData
 from glyco_pipeline.reports.model_card import model_card
 from glyco_pipeline.scoring import drift
 from glyco_pipeline.settings.project import Project
@@ -77,7 +77,9 @@ def production_step(project: Project, study: Study) -> Step:
             seen = before_reserve(cohort, reserves["reserved_from"])
             models = _copy_trained(registry, training, draft)
             if not (models := models or base.train(study, task, "production", seen, draft)):
-                raise InputError("no production model: the data before the reserve has no event")
+                raise UnsuitableData(
+                    "no production model: the data before the reserve has no event"
+                )
             model, sample = (
                 base.load(study, task, "production", draft),
                 training_sample(project, patients),

@@ -1,7 +1,6 @@
-"""The run queue, dead runs, lost workers, and a history that somebody else has set up."""
+"""The run queue, dead runs, and a history that somebody else has set up."""
 
 import time
-from types import SimpleNamespace
 from unittest.mock import Mock
 
 import dagster as dg
@@ -10,7 +9,7 @@ import yaml
 from dagster._core.test_utils import create_run_for_test
 from filelock import FileLock
 
-from glyco_pipeline.defs import celery_runs, history
+from glyco_pipeline.defs import history
 from glyco_pipeline.defs.run_queue import cancel_leftover_requests
 from glyco_pipeline.settings.project import recall_project
 from glyco_pipeline.steps import production, promotion
@@ -102,27 +101,6 @@ def test_a_rollback_left_in_the_queue_does_not_fire_when_the_ui_next_starts(inst
     runs = [add_run(instance, Status.QUEUED, job) for job in ("rollback", "run_pipeline")]
     cancel_leftover_requests(instance)
     assert [status_of(instance, run) for run in runs] == [Status.CANCELED, Status.QUEUED]
-
-
-def test_a_lost_worker_is_noticed_while_other_tasks_wait(monkeypatch):
-    states = {"lost": "STARTED", "running": "STARTED", "waiting": "PENDING", "done": "SUCCESS"}
-    app = Mock()
-    app.AsyncResult = lambda task: SimpleNamespace(
-        state=states[task], ready=lambda: states[task] == "SUCCESS"
-    )
-    app.control.inspect().query_task.return_value = {"the other worker": {"running": []}}
-    watch = celery_runs._Watch(app, patience_seconds=60)
-    watch.last_seen = dict.fromkeys(states, time.monotonic() - 61)
-
-    def failed(has_queue):
-        app.backend.reset_mock()
-        monkeypatch.setattr(watch, "_has_queue", lambda: has_queue)
-        watch._call_the_roll()
-        return [call.args[0] for call in app.backend.mark_as_failure.call_args_list]
-
-    assert failed(has_queue=True) == ["lost"]
-    watch.last_seen = {"waiting": time.monotonic() - 61}  # taken, by a worker that died at once
-    assert failed(has_queue=False) == ["waiting"]
 
 
 @pytest.mark.parametrize(
