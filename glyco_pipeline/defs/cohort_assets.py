@@ -37,7 +37,7 @@ from glyco_pipeline.studies.base import Study
 def cohort_manifest(context: dg.AssetExecutionContext, glyco: dg.ResourceParam[Glyco]) -> Results:
     """Scans the raw folder. Start here: this adds and removes the patient partitions."""
     project = glyco.project()
-    deployment.claim(context.instance, project.home)
+    deployment.claim(context.instance, project.home, context.run.run_id)
     stamp, folder = metadata.make(context, project, lambda: manifest_step(project))
     patients = stamp.details["patients"]
     # The folds first, as the patients are what lets somebody launch a backfill.

@@ -1,18 +1,28 @@
 """A home as one code location of a team's own Dagster deployment, whose history others share."""
 
 import os
+from collections.abc import Sequence
+from dataclasses import dataclass
 from pathlib import Path
 
 import dagster as dg
 
-from glyco_pipeline.defs.history import OWNER_KEY, is_homes_own, owner_of
-from glyco_pipeline.defs.partitions import PATIENTS
+from glyco_pipeline.defs.history import (
+    BACKFILL_TAG,
+    OWNER_KEY,
+    is_homes_own,
+    owner_of,
+    partition_set_names,
+)
+from glyco_pipeline.defs.partitions import PATIENTS, fold_partitions
 from glyco_pipeline.errors import InputError
 from glyco_pipeline.store.atomic import write_text
 from glyco_pipeline.store.home import Home, enclosing_home
+from glyco_pipeline.user_models import catalog
 
 # What `dagster dev` makes without DAGSTER_HOME, and deletes when it stops.
 _TEMPORARY = ".tmp_dagster_home"
+_OUR_RUNS = {".dagster/glyco": "true"}  # the prefix hides the tag in the UI
 
 
 def _note(home: Home) -> Path:
@@ -42,12 +52,45 @@ def require_room(instance: dg.DagsterInstance, home: Home) -> None:
         )
 
 
-def claim(instance: dg.DagsterInstance, home: Home) -> None:
-    """Have a deployment and the home know of each other, before any patient is recorded there."""
+def claim(instance: dg.DagsterInstance, home: Home, run_id: str) -> None:
+    """Before a run records anything in a deployment, see to it that a purge will find it."""
     require_room(instance, home)
     if is_deployment(instance, home):
         write_text(_note(home), instance.root_directory)
         instance.daemon_cursor_storage.set_cursor_values({OWNER_KEY: str(home.root)})
+        instance.add_run_tags(run_id, _OUR_RUNS)
+
+
+@dataclass(frozen=True)
+class Share:
+    """What of a history is ours to erase."""
+
+    runs: Sequence[dg.RunRecord]
+    assets: Sequence[dg.AssetKey]
+    partition_sets: Sequence[str]
+    backfills: list[str]
+
+
+def our_share(instance: dg.DagsterInstance, home: Home) -> Share:
+    backfills, sets = instance.get_backfills(), partition_set_names(instance)
+    if is_homes_own(instance, home):
+        ids = [backfill.backfill_id for backfill in backfills]
+        return Share(instance.get_run_records(), instance.all_asset_keys(), sets, ids)
+    runs = instance.get_run_records(dg.RunsFilter(tags=_OUR_RUNS))
+    run_ids = {record.dagster_run.run_id for record in runs}
+    assets = [
+        entry.asset_key
+        for entry in (record.asset_entry for record in instance.get_asset_records())
+        if entry.last_materialization and entry.last_materialization.run_id in run_ids
+    ]
+    ours = {PATIENTS.name, *(fold_partitions(study).name for study in catalog.all_studies(home))}
+    launchers = {record.dagster_run.tags.get(BACKFILL_TAG) for record in runs}
+    return Share(
+        runs,
+        assets,
+        [name for name in sets if name in ours],
+        [backfill.backfill_id for backfill in backfills if backfill.backfill_id in launchers],
+    )
 
 
 def open_deployment(home: Home) -> dg.DagsterInstance | None:

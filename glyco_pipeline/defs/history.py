@@ -17,6 +17,8 @@ from dagster._core.storage.event_log import (
     SqlEventLogStorage,
     SqliteEventLogStorage,
 )
+from dagster._core.storage.runs import SqlRunStorage
+from dagster._core.storage.runs.schema import BackfillTagsTable, BulkActionsTable
 from filelock import FileLock, Timeout
 
 from glyco_pipeline.defs import cluster
@@ -28,6 +30,7 @@ from glyco_pipeline.store.home import Home
 
 DATA_VERSION_TAG = "dagster/data_version"
 PARTITION_TAG = "dagster/partition"
+BACKFILL_TAG = "dagster/backfill"
 # The run's own id, if the driver launched it. The prefix hides the tag in the UI.
 LAUNCH_TAG = ".dagster/glyco_launch"
 _START_UP_SECONDS = 120
@@ -217,6 +220,15 @@ def partition_set_names(instance: dg.DagsterInstance) -> list[str]:
     names = sqlalchemy.select(DynamicPartitionsTable.c.partitions_def_name).distinct()
     with storage.index_connection() as connection:
         return list(connection.scalars(names))
+
+
+def forget_backfills(instance: dg.DagsterInstance, ids: list[str]) -> None:
+    """Each lists the patients that it covered. Dagster has no call that deletes one."""
+    storage = instance.run_storage
+    assert isinstance(storage, SqlRunStorage)
+    with storage.connect() as connection:
+        for column in (BackfillTagsTable.c.backfill_id, BulkActionsTable.c.key):
+            connection.execute(column.table.delete().where(column.in_(ids)))
 
 
 def forget_runs(instance: dg.DagsterInstance, run_ids: list[str]) -> None:

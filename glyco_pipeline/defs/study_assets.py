@@ -8,6 +8,7 @@ from typing import Any
 import dagster as dg
 
 from glyco_pipeline.defs import metadata
+from glyco_pipeline.defs.history import BACKFILL_TAG
 from glyco_pipeline.defs.partition_records import PartitionRecorder
 from glyco_pipeline.defs.partitions import (
     ALL_FOLDS,
@@ -76,7 +77,7 @@ def _for_partition(
     try:
         fold = _fold(context, project, study)
     except FormerPartition as error:
-        if "dagster/backfill" not in context.run.tags:
+        if BACKFILL_TAG not in context.run.tags:
             raise
         yield from skipped(context, str(error))  # the backfill's own warehouse changed the folds
     else:

@@ -1,6 +1,5 @@
 """The run queue, dead runs, and a history that somebody else has set up."""
 
-import time
 from unittest.mock import Mock
 
 import dagster as dg
