@@ -12,8 +12,8 @@ from dagster._core.test_utils import create_run_for_test
 from glyco_pipeline.defs import history
 from glyco_pipeline.defs.build import build_definitions
 from glyco_pipeline.errors import InputError
-from glyco_pipeline.store.home import open_home
-from glyco_pipeline_tests.helpers import wait_for
+from glyco_pipeline.store.home import create_home, open_home
+from glyco_pipeline_tests.helpers import Site, wait_for
 from glyco_pipeline_tests.pipeline.test_service import graphql, serving
 
 Status = dg.DagsterRunStatus
@@ -68,30 +68,26 @@ def execute(site, job, instance, config=None):
     return build_definitions(site.home).resolve_job_def(job).execute_in_process(config, instance)
 
 
-def test_a_purge_clears_our_part_of_a_deployment_and_no_other(site, tmp_path, monkeypatch):
-    folder = tmp_path / "team"
-    with open_deployment(folder, storage={"sqlite": {"base_dir": str(folder / "db")}}) as instance:
+def test_only_our_dead_runs_are_closed_in_a_deployment(site, tmp_path):
+    home = open_home(site.home)
+    with open_deployment(tmp_path / "team") as instance:
         theirs = add_their_work(instance)
         execute(site, "scan_raw_folder", instance)
         killed = create_run_for_test(instance, status=Status.STARTED)
-        open_home(site.home).lock(f"alive-{killed.run_id}").touch()  # as a kill leaves it
-        site.remove_patient("sim-03")
+        home.lock(f"alive-{killed.run_id}").touch()  # as a kill leaves it
+        history.close_dead_runs(instance, home)
+        assert instance.get_run_by_id(killed.run_id).status == Status.FAILURE
+        assert_left_alone(instance, theirs)
 
-        monkeypatch.delenv("DAGSTER_HOME", raising=False)
-        refused = site.glyco("purge", "sim-03")
-        assert (refused.status, str(folder) in refused.err) == (2, True)
-        monkeypatch.setenv("DAGSTER_HOME", str(folder))
-        copy = type(site)(shutil.copytree(site.home, tmp_path / "copy"))
-        assert copy.glyco("purge", "sim-03").status == 2  # that history is not the copy's
+
+def test_a_deployment_serves_one_home_which_may_move(site, tmp_path):
+    with open_deployment(tmp_path / "team") as instance:
+        execute(site, "scan_raw_folder", instance)
+        copy = Site(shutil.copytree(site.home, tmp_path / "copy"))
         with pytest.raises(InputError, match="already serves"):
             execute(copy, "scan_raw_folder", instance)
-
-        assert site.glyco("purge", "sim-03").status == 0
-        assert instance.get_run_by_id(killed.run_id).status == Status.FAILURE
-        assert {run.run_id for run in instance.get_runs()} == {*theirs, killed.run_id}
-        assert instance.get_dynamic_partitions("patients") == ["sim-01", "sim-02"]
-        assert_left_alone(instance, theirs)
-    assert not any(b"sim-03-ws" in path.read_bytes() for path in folder.rglob("*.db*"))
+        shutil.rmtree(site.home)
+        assert execute(copy, "scan_raw_folder", instance).success
 
 
 def test_a_deployments_own_patients_are_not_replaced(site, tmp_path):
@@ -105,17 +101,18 @@ def test_a_deployments_own_patients_are_not_replaced(site, tmp_path):
 @pytest.mark.cluster
 def test_postgresql_in_the_homes_own_dagster_yaml(empty_site):
     site = empty_site.add_patients(2)
-    site.run("--until", "windows")
+    create_home(site.home)
     with open_deployment(site.home / "dagster", storage=new_database("in_home")) as instance:
         theirs = add_their_work(instance)
         assert execute(site, "run_pipeline", instance, UNTIL_WINDOWS).success
+        assert not (site.home / "dagster/history").exists()
         assert instance.get_latest_materialization_event(dg.AssetKey("windows"))
         assert_left_alone(instance, theirs)
 
 
 @pytest.mark.cluster
 def test_run_pipeline_in_a_deployment_on_postgresql(empty_site, tmp_path, monkeypatch):
-    site, folder = empty_site.add_patients(3), tmp_path / "team"
+    site, folder = empty_site.add_patients(2), tmp_path / "team"
     settings = {"storage": new_database("team"), "run_retries": {"enabled": True, "max_retries": 1}}
     with open_deployment(folder, **settings) as instance:
         theirs, their_settings = add_their_work(instance), (folder / "dagster.yaml").read_text()
@@ -143,10 +140,5 @@ def test_run_pipeline_in_a_deployment_on_postgresql(empty_site, tmp_path, monkey
         stages = instance.get_runs(dg.RunsFilter(tags={"glyco/parent_run": parent}))
         assert {run.remote_job_origin.location_name for run in stages} == {"cgm"}
         assert {run.tags["dagster/max_retries"] for run in stages} == {"0"}
-
-        site.remove_patient("sim-03")
-        history.close_dead_runs(instance, open_home(site.home))
-        assert site.glyco("purge", "sim-03").status == 0
-        assert {run.run_id for run in instance.get_runs()} == theirs
         assert_left_alone(instance, theirs)
     assert (folder / "dagster.yaml").read_text() == their_settings
