@@ -1,6 +1,7 @@
 """The first button that a Dagster user presses, in a real browser. Run by `make test-service`."""
 
 import re
+import time
 
 import dagster as dg
 import pytest
@@ -21,13 +22,16 @@ browser = test_service.browser
 
 
 def wait_for_the_backfill(instance):
-    """However busy the machine, as long as it gets on: each run that ends renews the patience."""
+    """However busy the machine, as long as it gets on: each event renews the patience."""
 
     def state():
         (backfill,) = instance.get_backfills()
-        return backfill.status.value, sum(run.is_finished for run in instance.get_runs())
+        started = instance.get_run_ids(dg.RunsFilter(statuses=[dg.DagsterRunStatus.STARTED]))
+        last = (instance.get_records_for_run(run, limit=1, ascending=False) for run in started)
+        return backfill.status.value, [records.cursor for records in last]
 
     while (seen := state())[0] == "REQUESTED":
+        time.sleep(2)
         wait_for(lambda: state() != seen)
 
 
