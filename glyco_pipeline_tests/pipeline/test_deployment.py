@@ -80,6 +80,7 @@ def test_only_our_dead_runs_are_closed_in_a_deployment(site, tmp_path):
         assert_left_alone(instance, theirs)
 
 
+@pytest.mark.slow
 def test_a_deployment_serves_one_home_which_may_move(site, tmp_path):
     with open_deployment(tmp_path / "team") as instance:
         execute(site, "scan_raw_folder", instance)

@@ -32,6 +32,7 @@ def test_without_a_home_the_terminal_and_the_sensor_say_what_to_do(empty_site, c
         assert isinstance(first_look(empty_site.home, instance), dg.RunRequest)
 
 
+@pytest.mark.slow
 def test_a_studys_job_goes_to_its_report_and_no_further(site):
     shutil.rmtree(site.home / "reports/day_night")
     shutil.rmtree(site.home / "registry")

@@ -143,7 +143,8 @@ def test_under_dagster_dev_a_dropped_in_file_becomes_a_registered_model(site):
         assert "that neither has trained on" in decision["reason"]
         assert "sim-04" in registry.versions()["v0002"].sources
 
-        unused = {*STUDIES, "doses", "physiology", "overview"} - {"day_night"}
+        unused = {*STUDIES, "doses", "physiology", "overview", "about_materialize_all"}
+        unused.remove("day_night")
 
         def staleness():
             nodes = graphql(url, "{assetNodes{assetKey{path} staleStatus}}")["assetNodes"]
