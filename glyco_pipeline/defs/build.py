@@ -1,5 +1,6 @@
 """Assemble the definitions for one home."""
 
+import logging
 from pathlib import Path
 
 import dagster as dg
@@ -9,12 +10,16 @@ from glyco_pipeline.defs import (
     checks,
     cohort_assets,
     jobs,
+    listing,
     patient_assets,
     resources,
     study_assets,
+    study_jobs,
 )
 from glyco_pipeline.settings.project import recall_project
 from glyco_pipeline.store.home import Home
+
+log = logging.getLogger(__name__)
 
 
 class _NothingPasses(dg.IOManager):
@@ -27,6 +32,16 @@ class _NothingPasses(dg.IOManager):
         pass
 
 
+def warn_of_no_home(root: Path) -> None:
+    """In the terminal of `dagster dev`, before anybody launches a run that could only fail."""
+    if not (Home(root).exists or (root / "raw").exists()):
+        log.warning(
+            "There are no recordings yet. Put yours in %s, or set GLYCO_HOME to a home that "
+            "`glyco run` has made. To try simulated ones, stop this and run `make ui`.",
+            root / "raw",
+        )
+
+
 def build_definitions(root: Path, executor: dg.ExecutorDefinition | None = None) -> dg.Definitions:
     """Creates nothing: the home is made by the first run that needs it."""
     project = recall_project(Home(root))
@@ -34,6 +49,7 @@ def build_definitions(root: Path, executor: dg.ExecutorDefinition | None = None)
     pipeline, start_here = jobs.pipeline_jobs(lambda: build_definitions(root, executor))
     return dg.Definitions(
         assets=[
+            study_jobs.cost_notice(studies),
             cohort_assets.cohort_manifest,
             cohort_assets.clinical,
             patient_assets.raw_files,
@@ -52,13 +68,14 @@ def build_definitions(root: Path, executor: dg.ExecutorDefinition | None = None)
         jobs=[
             start_here,
             pipeline,
+            *study_jobs.study_jobs(pipeline, studies),
             jobs.audit_lineage,
             jobs.predict,
             jobs.rollback,
             *jobs.stage_jobs(studies),
             *patient_assets.batch_jobs(),
         ],
-        sensors=[automation.new_data_sensor(root, pipeline, service)],
+        sensors=[automation.new_data_sensor(root, pipeline, service), listing.listing_sensor(root)],
         schedules=[automation.retrain_schedule(root, pipeline, service)],
         resources={resources.KEY: resources.glyco_resource(root), "io_manager": _NothingPasses()},
         # A process a step would import TensorFlow and compile the network again each time.

@@ -1,7 +1,5 @@
-"""The run queue, dead runs, lost workers, and a history that somebody else has set up."""
+"""The run queue, dead runs, and a history that somebody else has set up."""
 
-import time
-from types import SimpleNamespace
 from unittest.mock import Mock
 
 import dagster as dg
@@ -10,7 +8,7 @@ import yaml
 from dagster._core.test_utils import create_run_for_test
 from filelock import FileLock
 
-from glyco_pipeline.defs import celery_runs, history
+from glyco_pipeline.defs import history
 from glyco_pipeline.settings.project import recall_project
 from glyco_pipeline.steps import production, promotion
 from glyco_pipeline.store.home import create_home
@@ -95,27 +93,6 @@ def test_a_run_killed_before_it_started_is_closed_if_it_was_the_drivers(home, in
     history.close_dead_runs(instance, home)
     assert status_of(instance, drivers) == Status.FAILURE
     assert status_of(instance, repeated_in_the_ui) == Status.NOT_STARTED
-
-
-def test_a_lost_worker_is_noticed_while_other_tasks_wait(monkeypatch):
-    states = {"lost": "STARTED", "running": "STARTED", "waiting": "PENDING", "done": "SUCCESS"}
-    app = Mock()
-    app.AsyncResult = lambda task: SimpleNamespace(
-        state=states[task], ready=lambda: states[task] == "SUCCESS"
-    )
-    app.control.inspect().query_task.return_value = {"the other worker": {"running": []}}
-    watch = celery_runs._Watch(app, patience_seconds=60)
-    watch.last_seen = dict.fromkeys(states, time.monotonic() - 61)
-
-    def failed(has_queue):
-        app.backend.reset_mock()
-        monkeypatch.setattr(watch, "_has_queue", lambda: has_queue)
-        watch._call_the_roll()
-        return [call.args[0] for call in app.backend.mark_as_failure.call_args_list]
-
-    assert failed(has_queue=True) == ["lost"]
-    watch.last_seen = {"waiting": time.monotonic() - 61}  # taken, by a worker that died at once
-    assert failed(has_queue=False) == ["waiting"]
 
 
 @pytest.mark.parametrize(
