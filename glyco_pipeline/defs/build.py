@@ -16,8 +16,9 @@ from glyco_pipeline.defs import (
     study_assets,
     study_jobs,
 )
-from glyco_pipeline.settings.project import recall_project
+from glyco_pipeline.settings.orders import ordered_service
 from glyco_pipeline.store.home import Home
+from glyco_pipeline.user_models import catalog
 
 log = logging.getLogger(__name__)
 
@@ -44,8 +45,7 @@ def warn_of_no_home(root: Path) -> None:
 
 def build_definitions(root: Path, executor: dg.ExecutorDefinition | None = None) -> dg.Definitions:
     """Creates nothing: the home is made by the first run that needs it."""
-    project = recall_project(Home(root))
-    studies, service = project.studies(), project.settings.service
+    studies, service = catalog.all_studies(Home(root)), ordered_service(Home(root))
     pipeline, start_here = jobs.pipeline_jobs(lambda: build_definitions(root, executor))
     return dg.Definitions(
         assets=[

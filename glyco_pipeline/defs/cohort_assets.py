@@ -4,7 +4,7 @@ from collections.abc import Mapping
 
 import dagster as dg
 
-from glyco_pipeline.defs import deployment, metadata
+from glyco_pipeline.defs import metadata
 from glyco_pipeline.defs.checks import contract_results, contract_specs
 from glyco_pipeline.defs.event_log import in_bulk
 from glyco_pipeline.defs.history import DATA_VERSION_TAG, partition_versions
@@ -37,7 +37,6 @@ from glyco_pipeline.studies.base import Study
 def cohort_manifest(context: dg.AssetExecutionContext, glyco: dg.ResourceParam[Glyco]) -> Results:
     """Scans the raw folder. Start here: this adds and removes the patient partitions."""
     project = glyco.project()
-    deployment.claim(context.instance, project.home, context.run.run_id)
     stamp, folder = metadata.make(context, project, lambda: manifest_step(project))
     patients = stamp.details["patients"]
     # The folds first, as the patients are what lets somebody launch a backfill.

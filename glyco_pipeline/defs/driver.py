@@ -23,7 +23,7 @@ from glyco_pipeline.defs.own_runs import Launch
 from glyco_pipeline.defs.patient_assets import BATCH_OP, PATIENT_JOBS, unrecorded
 from glyco_pipeline.defs.progress import Progress, count_as_done, counting_with, news
 from glyco_pipeline.defs.side_by_side import run_side_by_side
-from glyco_pipeline.errors import GlycoError, InputError, ModelError
+from glyco_pipeline.errors import GlycoError, InputError, ModelError, UnsuitableData
 from glyco_pipeline.prepare.splits import Fold
 from glyco_pipeline.reports.blocks import plural
 from glyco_pipeline.settings.orders import orders_file
@@ -39,6 +39,7 @@ from glyco_pipeline.steps.overview import comparable_reports, overview_step
 from glyco_pipeline.steps.parsed_files import keeping_parsed_files
 from glyco_pipeline.steps.patient_batches import PATIENT_STEPS, patient_batches
 from glyco_pipeline.steps.patients import patient_stamps, reading_warnings
+from glyco_pipeline.steps.skips import record_skip
 from glyco_pipeline.steps.validation import require_published
 from glyco_pipeline.steps.warehouse import included_patients, warehouse_step
 from glyco_pipeline.steps.watching import has_other_source, noting_scan
@@ -249,8 +250,12 @@ class Driver:
 
     def evaluate(self, study: Study, only_folds: Sequence[str]) -> None:
         project, name = self.project, study.name
-        self._make_extra_tables(study)
-        step = fold_steps.folds_step(project, study)
+        try:
+            self._make_extra_tables(study)
+            step = fold_steps.folds_step(project, study)
+        except UnsuitableData as error:  # before any run of the study, which would record it
+            record_skip(project, study, "report", str(error), "run_pipeline")
+            raise
         if not self._is_done(step, name, "folds", after=self._position("windows")):
             self._launch(f"{name}_make_folds")
         folds = fold_steps.current_folds(project, study)

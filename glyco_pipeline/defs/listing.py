@@ -12,7 +12,7 @@ import dagster as dg
 from glyco_pipeline.defs.deployment import require_room
 from glyco_pipeline.defs.partitions import ALL_FOLDS, PATIENTS, fold_partitions, sync_folds
 from glyco_pipeline.errors import GlycoError, InputError
-from glyco_pipeline.settings.project import Project, recall_project
+from glyco_pipeline.settings.project import Project, standing_project
 from glyco_pipeline.steps.folds import plan_folds
 from glyco_pipeline.steps.manifest import patient_files
 from glyco_pipeline.store.artifacts import Stamp, read_stamp
@@ -73,7 +73,8 @@ def listing_sensor(root: Path) -> dg.SensorDefinition:
         instance, is_first_look = context.instance, not context.cursor
         context.update_cursor("has looked")
         try:
-            project = recall_project(Home(root))
+            project = standing_project(Home(root))
+            project.require_consent()
             require_room(instance, project.home)
             if has_patients(instance):
                 _update_folds(instance, project)

@@ -9,7 +9,7 @@ from pathlib import Path
 
 import dagster as dg
 
-from glyco_pipeline.defs import history
+from glyco_pipeline.defs import deployment, history
 from glyco_pipeline.defs.driver import exclusive
 from glyco_pipeline.defs.partitions import PATIENTS
 from glyco_pipeline.errors import GlycoError, InputError
@@ -83,20 +83,22 @@ def _forget_history(instance: dg.DagsterInstance, home: Home, patients: list[str
     ).records
     joined = first[0].timestamp if first else 0
     others = set(instance.get_dynamic_partitions(str(PATIENTS.name))) - set(keys)
+    ours = deployment.our_share(instance, home)
     run_ids = [
         record.dagster_run.run_id
-        for record in instance.get_run_records()
+        for record in ours.runs
         if (record.end_time or joined) >= joined
         and not (
             record.dagster_run.job_name == "prepare_patient"
             and record.dagster_run.tags.get(history.PARTITION_TAG) in others
         )
     ]
-    for partitions in history.partition_set_names(instance):
+    for partitions in ours.partition_sets:
         for key in keys:
             instance.delete_dynamic_partition(partitions, key)
     # Each asset caches its last event. The next run records again what is still valid.
-    instance.wipe_assets(instance.all_asset_keys())
+    instance.wipe_assets(ours.assets)
+    history.forget_backfills(instance, ours.backfills)
     history.forget_runs(instance, run_ids)
 
 
@@ -143,6 +145,8 @@ def purge_patients(project: Project, patients: list[str], dry_run: bool) -> Purg
         instances = [opened.enter_context(history.open_instance(home))]
         if home.cluster_history.exists():
             instances.append(opened.enter_context(history.open_instance(home, on_cluster=True)))
+        if shared := deployment.open_deployment(home):
+            instances.append(opened.enter_context(shared))
         used = [pair for pair in all_artifacts(home) if set(patients) & set(pair[1].sources)]
         markers = {patient: home.unfinished_purges / folder_name(patient) for patient in patients}
         for patient, marker in markers.items():
@@ -163,7 +167,8 @@ def purge_patients(project: Project, patients: list[str], dry_run: bool) -> Purg
             projects[0].require_consent()
             for instance in instances:
                 history.close_dead_runs(instance, home)
-                if instance.get_runs_count(dg.RunsFilter(statuses=[dg.DagsterRunStatus.STARTED])):
+                runs = (record.dagster_run for record in deployment.our_share(instance, home).runs)
+                if any(run.status == dg.DagsterRunStatus.STARTED for run in runs):
                     raise GlycoError("a run is in progress; purge when it has ended")
             adopt_old_orders(home)  # while the promoted versions still show what was kept current
             home.unfinished_purges.mkdir(exist_ok=True)

@@ -12,6 +12,7 @@ from typing import Annotated, Any, Literal, Union, get_args, get_origin
 import dagster as dg
 from pydantic import BaseModel
 
+from glyco_pipeline.defs import deployment
 from glyco_pipeline.defs.history import is_the_drivers, showing_alive
 from glyco_pipeline.defs.progress import item_under_way
 from glyco_pipeline.errors import GlycoError
@@ -163,8 +164,9 @@ def glyco_resource(root: Path) -> dg.ResourceDefinition:
 
     @dg.resource(config_schema=schema, description=f"The home at {root}, and its settings.")
     def glyco(context: dg.InitResourceContext) -> Iterator[Glyco]:
-        assert context.log and context.run
+        assert context.log and context.run and context.instance
         home = create_home(root)
+        deployment.claim(context.instance, home, context.run.run_id)
         alive: AbstractContextManager[None] = showing_alive(home, context.run.run_id)
         if is_the_drivers(context.run):  # which holds the lock itself, perhaps on another host
             alive = nullcontext()

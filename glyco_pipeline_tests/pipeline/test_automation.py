@@ -81,9 +81,7 @@ def test_the_schedule_is_weekly_and_fires_only_on_changed_data(site, instance):
     assert fires()
     site.run("--until", "windows", config="[service]\nretrain_cron = '30 1 * * *'\n")
     assert fires()  # prepared, as by the sensor, but not yet trained on
-    assert (
-        build_definitions(site.home).resolve_schedule_def("retrain").cron_schedule == "30 1 * * *"
-    )
+    assert build_definitions(site.home).resolve_schedule_def("retrain").cron_schedule == "0 3 * * 0"
 
 
 def test_the_schedule_hashes_no_file_of_a_large_raw_folder(site, monkeypatch):

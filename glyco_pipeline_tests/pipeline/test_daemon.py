@@ -9,7 +9,7 @@ from glyco_pipeline.physiology.demo_cohort import write_cohort
 from glyco_pipeline.store.home import open_home
 from glyco_pipeline.store.registry import Registry
 from glyco_pipeline_tests.helpers import wait_for, write_two_models
-from glyco_pipeline_tests.pipeline.test_service import free_port, serving
+from glyco_pipeline_tests.pipeline.test_service import free_port, graphql, serving
 
 pytestmark = pytest.mark.service
 MODELS = ("first", "second")
@@ -38,7 +38,7 @@ def test_two_models_stay_current_through_a_failed_run_a_partial_run_and_new_data
         told = json.loads(site.glyco("status", "--json").out)
         return [study["state"] for study in told["orders"]["studies"]] == ["current"] * 2
 
-    with serving(["glyco_pipeline", "ui", "--home", site.home]):
+    with serving(["glyco_pipeline", "ui", "--home", site.home]) as url:
         mistake = [f"--model={file}:second", "--profile=published", "--fold=nobody"]
         assert run_beside_the_daemon(site, site.raw, *mistake).status == 2
         assert run_beside_the_daemon(site, others, "--until=windows").status == 0
@@ -46,6 +46,10 @@ def test_two_models_stay_current_through_a_failed_run_a_partial_run_and_new_data
         wait_for(lambda: all(len(Registry(home, name).history()) > 1 for name in MODELS))
         wait_for(are_current)
         assert path.read_text() == orders
+
+        path.write_text(orders.replace("* * * * *", "30 1 * * *"))
+        query = "{repositoriesOrError{... on RepositoryConnection{nodes{schedules{cronSchedule}}}}}"
+        wait_for(lambda: "30 1 * * *" in str(graphql(url, query)))
 
     for name in MODELS:
         old, new = Registry(home, name).versions().values()

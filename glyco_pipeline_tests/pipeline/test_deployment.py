@@ -91,6 +91,29 @@ def test_a_deployment_serves_one_home_which_may_move(site, tmp_path):
         assert execute(copy, "scan_raw_folder", instance).success
 
 
+@pytest.mark.slow
+def test_a_purge_clears_our_share_of_a_deployment_and_no_other(site, tmp_path, monkeypatch):
+    folder = tmp_path / "team"
+    with open_deployment(folder) as instance:
+        theirs = add_their_work(instance)
+        for job in ("scan_raw_folder", "audit_lineage"):
+            execute(site, job, instance)
+        site.remove_patient("sim-03")
+
+        monkeypatch.delenv("DAGSTER_HOME", raising=False)
+        refused = site.glyco("purge", "sim-03")
+        assert (refused.status, str(folder) in refused.err) == (2, True)
+        monkeypatch.setenv("DAGSTER_HOME", str(folder))
+        copy = Site(shutil.copytree(site.home, tmp_path / "copy"))
+        assert copy.glyco("purge", "sim-03").status == 2  # that history is not the copy's
+
+        assert site.glyco("purge", "sim-03").status == 0
+        assert {run.run_id for run in instance.get_runs()} == theirs
+        assert instance.get_dynamic_partitions("patients") == ["sim-01", "sim-02"]
+        assert_left_alone(instance, theirs)
+    assert not any(b"sim-03-ws" in path.read_bytes() for path in folder.rglob("*.db*"))
+
+
 def test_a_deployments_own_patients_are_not_replaced(site, tmp_path):
     with open_deployment(tmp_path / "team") as instance:
         instance.add_dynamic_partitions("patients", ["theirs"])
@@ -141,5 +164,9 @@ def test_run_pipeline_in_a_deployment_on_postgresql(empty_site, tmp_path, monkey
         stages = instance.get_runs(dg.RunsFilter(tags={"glyco/parent_run": parent}))
         assert {run.remote_job_origin.location_name for run in stages} == {"cgm"}
         assert {run.tags["dagster/max_retries"] for run in stages} == {"0"}
+
+        site.remove_patient("sim-02")
+        assert site.glyco("purge", "sim-02").status == 0
+        assert {run.run_id for run in instance.get_runs()} == theirs
         assert_left_alone(instance, theirs)
     assert (folder / "dagster.yaml").read_text() == their_settings

@@ -70,3 +70,6 @@ def test_a_study_is_skipped_with_its_reason_until_the_data_suits_it(empty_site):
 
     site.add_patients(2).run("--until", "cohort")
     assert why not in front_page.read_text()
+
+    keep_glucose_alone(site).run("--study", "forecast", status=2)  # asked for by name
+    assert why in front_page.read_text()

@@ -75,3 +75,8 @@ def test_materialize_all_on_a_fresh_home_with_glucose_alone(empty_site, browser)
         # Once the backfill is over, the folds' own partitions are all that is left.
         wait_for(lambda: instance.get_dynamic_partitions("day_night_folds") == ["sim-01", "sim-02"])
     assert_whole(site)
+
+    site.remove_patient("sim-02")  # the backfill lists them too
+    assert site.glyco("purge", "sim-02").status == 0
+    files = (path for path in site.home.rglob("*") if path.is_file())
+    assert [path for path in files if b"sim-02" in path.read_bytes()] == []
