@@ -227,10 +227,7 @@ def purge(patients: tuple[str, ...], home: Path, dry_run: bool) -> None:
     """
     from glyco_pipeline.defs.purge import purge_patients
 
-    project = options.existing_project(home)
-    if not dry_run:  # a purge scans the raw folder into the home
-        options.ask_consent(project)
-    done = purge_patients(project, list(patients), dry_run)
+    done = purge_patients(options.existing_project(home), list(patients), dry_run)
     for artifact in done.artifacts:
         click.echo(f"{'Would erase' if dry_run else 'Erased'} {artifact}")
     click.echo(f"Models to retrain with `glyco run`: {', '.join(done.models_to_retrain) or 'none'}")

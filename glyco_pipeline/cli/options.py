@@ -49,15 +49,12 @@ def _is_terminal() -> bool:
 
 
 def ask_consent(project: "Project") -> None:
-    """To read what the home names outside itself. Without a terminal, the error says how."""
+    """In a terminal, ask whether the home may read what it names outside itself."""
     from glyco_pipeline.settings import consent
 
-    try:
-        project.require_consent()
-    except consent.NotAllowed as refusal:
-        question = f"This home would read {refusal.places}, outside itself. Allow that?"
-        if not (_is_terminal() and click.confirm(question, err=True)):
-            raise
+    if not (_is_terminal() and (refusal := project.missing_consent())):
+        return
+    if click.confirm(f"This home would read {refusal.places}, outside itself. Allow it?", err=True):
         for path in refusal.paths:
             consent.grant(project.home, path)
 

@@ -63,6 +63,7 @@ def _run(
     if start:
         start = start.changed(raw, given, clinical)
         options.ask_consent(start)
+        start.require_consent()
         raw = start.raw
     assert raw
     with head_start(raw, root):
@@ -295,6 +296,8 @@ def ui(home: Path, raw: Path | None, port: int, clinical: Path | None, config: P
     project = standing_project(create_home(home)).changed(raw, changes, clinical)
     require_apart(project.raw, project.home.root)
     options.ask_consent(project)
+    if refusal := project.missing_consent():
+        click.echo(f"You can look, but nothing will be made: {refusal}", err=True)
     service.require_free_ports(port, project.settings.service.report_port)
     project.note_consent()
     adopt_old_orders(project.home)

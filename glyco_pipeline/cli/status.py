@@ -11,7 +11,6 @@ from glyco_pipeline.cli import options
 from glyco_pipeline.errors import GlycoError, InputError
 
 if TYPE_CHECKING:
-    from glyco_pipeline.settings.consent import NotAllowed
     from glyco_pipeline.settings.orders import Orders
     from glyco_pipeline.settings.project import Project
     from glyco_pipeline.steps.backlog import Backlog
@@ -28,16 +27,6 @@ def _finishing_command(project: "Project", root: Path, parts: list["Part"]) -> s
     if project.settings.given() or project.clinical:
         words.append("--same-settings")
     return shlex.join(words)
-
-
-def _refusal(project: "Project") -> "NotAllowed | None":
-    from glyco_pipeline.settings.consent import NotAllowed
-
-    try:
-        project.require_consent()
-    except NotAllowed as refusal:
-        return refusal
-    return None
 
 
 def _with_history(project: "Project", parts: list["Part"]) -> list["Part"]:
@@ -129,9 +118,9 @@ def status(home: Path, as_json: bool) -> None:
     is_one_off = orders is not None and orders.is_written and not is_as_ordered(project, ordered)
     is_work_ordered = any(study.state != "current" for study in studies)
     command = finishing or (following if is_work_ordered else None)
-    if command and (refusal := _refusal(project if finishing else ordered)):
+    if command and (refusal := (project if finishing else ordered).missing_consent()):
         command = refusal.command  # or following the advice would allow it unawares
-    if not error and (refusal := _refusal(ordered)):
+    if not error and (refusal := ordered.missing_consent()):
         error = str(refusal)
     if as_json:
         described = _orders_as_json(orders, studies) if orders else {}

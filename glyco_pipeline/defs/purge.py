@@ -164,7 +164,6 @@ def purge_patients(project: Project, patients: list[str], dry_run: bool) -> Purg
             if stamp.details.get("fold") in patients and not set(patients) & set(stamp.sources)
         ]
         if not dry_run:
-            projects[0].require_consent()
             for instance in instances:
                 history.close_dead_runs(instance, home)
                 runs = (record.dagster_run for record in deployment.our_share(instance, home).runs)
@@ -176,7 +175,10 @@ def purge_patients(project: Project, patients: list[str], dry_run: bool) -> Purg
                 marker.touch()
             for instance in instances:
                 _forget_history(instance, home, patients)
-            ensure(home, lambda: manifest_step(projects[0]), "purge")
+            if projects[0].missing_consent():  # the names of its files may not enter the home
+                remove_folder(home.manifest, home.staging / "purged")
+            else:
+                ensure(home, lambda: manifest_step(projects[0]), "purge")
             home.front_page.unlink(missing_ok=True)  # it quotes the reports
             _erase(project, patients, used)
             write_front_page(home)

@@ -54,6 +54,8 @@ def prepare_history(project: Project) -> None:
 def list_patients(project: Project) -> None:
     """Scan the raw folder, unless the history has its patients already."""
     home = project.home
+    if project.missing_consent():
+        return
     try:
         with open_instance(home, project.settings.cluster.is_chosen) as instance:
             if not project.raw_files() or (

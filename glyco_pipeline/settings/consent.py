@@ -78,6 +78,6 @@ def grant(home: Home, path: Path) -> None:
         _marker(home, path).touch()
 
 
-def require(home: Home, paths: Iterable[Path]) -> None:
-    if lacking := [path for path in paths if _lacks_consent(home, path)]:
-        raise NotAllowed(home, lacking)
+def refusal(home: Home, paths: Iterable[Path]) -> NotAllowed | None:
+    lacking = [path for path in paths if _lacks_consent(home, path)]
+    return NotAllowed(home, lacking) if lacking else None

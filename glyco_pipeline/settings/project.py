@@ -55,10 +55,14 @@ class Project:
             raise InputError(catalog.no_such_study(name, studies))
         return studies[name]
 
+    def missing_consent(self) -> consent.NotAllowed | None:
+        in_use = (self.raw, self.clinical)
+        return consent.refusal(self.home, (path for path in self.stored_inputs if path in in_use))
+
     def require_consent(self) -> None:
         """Call it before the inputs are watched or read into the home. Comparing needs none."""
-        in_use = (self.raw, self.clinical)
-        consent.require(self.home, (path for path in self.stored_inputs if path in in_use))
+        if refusal := self.missing_consent():
+            raise refusal
 
     def raw_files(self) -> dict[str, Path]:
         """The clinical file may lie in the raw folder, but it is no recording."""

@@ -67,6 +67,7 @@ def grant(home: Home, source: Source) -> None:
 
 
 def is_granted(home: Home, source: Source) -> bool:
+    _convert_old_record(home, source)
     return _is_recorded(_token(home, "named", *astuple(source)))
 
 
@@ -94,17 +95,35 @@ def may_run_stored(home: Home, source: Source, folder: Path) -> bool:
     return is_own or _is_recorded(_token(home, "stored", _hashes(folder)))
 
 
-def _convert_old_record(home: Home, source: Source) -> None:
-    """Earlier releases trusted a path for good, and did not note whether the user had named it.
+def _is_as_stored(source: Source, folder: Path) -> bool:
+    """Whether the source's files hold just what that model has a copy of."""
+    copies = _hashes(folder / CODE)
+    originals = {name: Path(source.folder or "", name) for name in copies}
+    return bool(copies) and all(
+        path.is_file() and sha256(path) == copies[name] for name, path in originals.items()
+    )
 
-    What is stored under it today keeps that trust. The path itself has to be named again.
+
+def _convert_old_record(home: Home, source: Source) -> None:
+    """Earlier releases trusted a path for good, whether by --model or by --trust-code.
+
+    What is stored under it today keeps that trust. So does the path, if it lies outside the home
+    and holds that same code: the user has written it or read it.
     """
     if not (old := _records() / fingerprint([str(home.root), str(source)])).exists():
         return
-    for pattern in ("registry/*/*/training.json", "studies/*/*/*/models/training.json"):
-        for path in home.root.glob(pattern):
-            if read_json(path).get("source") == vars(source):
-                _record(_token(home, "stored", _hashes(path.parent)))
+    stored = [
+        path.parent
+        for pattern in ("registry/*/*/training.json", "studies/*/*/*/models/training.json")
+        for path in home.root.glob(pattern)
+        if read_json(path).get("source") == vars(source)
+    ]
+    for folder in stored:
+        _record(_token(home, "stored", _hashes(folder)))
+    is_installed = source.folder is None
+    is_outside = not Path(source.folder or "").resolve().is_relative_to(home.root)
+    if is_installed or (is_outside and any(_is_as_stored(source, folder) for folder in stored)):
+        _record(_token(home, "named", *astuple(source)))
     with suppress(OSError):
         old.unlink()
 

@@ -137,11 +137,25 @@ def test_the_owners_edit_is_picked_up_and_the_older_version_still_loads(trained)
     assert trained.load().code.declaration.estimator.alpha == 1
 
 
-def test_an_earlier_releases_trust_covers_what_is_stored_now_and_no_more(trained):
+def upgrade_with_an_old_record(trained):
     trained.become("upgraded")
     name = fingerprint([str(trained.home.root), str(trained.source)])
     (old := Path(click.get_app_dir("glyco_pipeline"), "trusted", name)).parent.mkdir(parents=True)
     old.touch()
+
+
+def test_the_owners_model_is_still_retrained_after_an_upgrade(trained):
+    upgrade_with_an_old_record(trained)
+    catalog.refresh(trained.home, "m")
+    trained.file.write_text(TEXT.replace("Ridge(1)", "Ridge(2)"))
+    trained.become("upgraded")
+    catalog.refresh(trained.home, "m")
+    assert catalog.notes_of(trained.home)["m"]["declared"]["digest"] != trained.task.settings.digest
+
+
+def test_an_earlier_releases_trust_covers_no_other_code_than_was_stored(trained):
+    trained.plant(trained.file)
+    upgrade_with_an_old_record(trained)
     assert trained.load().learners
     with pytest.raises(InputError, match="--model"):  # it may have come from --trust-code
         catalog.refresh(trained.home, "m")

@@ -17,7 +17,7 @@ from glyco_pipeline.defs.history import open_instance
 from glyco_pipeline.errors import InputError
 from glyco_pipeline.physiology.demo_cohort import write_clinical, write_cohort
 from glyco_pipeline.settings.orders import read_orders
-from glyco_pipeline.settings.project import settings_before_upgrade
+from glyco_pipeline.settings.project import settings_before_upgrade, standing_project
 from glyco_pipeline.steps import prediction
 from glyco_pipeline.store.home import create_home, open_home
 from glyco_pipeline.store.registry import Registry
@@ -354,9 +354,13 @@ def test_a_copied_home_takes_in_nothing_from_outside_until_it_is_allowed(site, p
     for job in ("run_pipeline", "scan_raw_folder"):
         with pytest.raises(InputError, match="glyco allow"):
             launch(site, job)
-    for command in (["ui"], ["run"], ["purge", "sim-01"]):
-        refused = site.glyco(*command)
-        assert (refused.status, allow in refused.err) == (2, True)
+    for command, exit_status in (("ui", 0), ("run", 2)):  # an auditor can look without allowing
+        finished = site.glyco(command)
+        assert (finished.status, allow in finished.err) == (exit_status, True)
+    scanned = (site.home / "cohort/manifest/stamp.json").read_bytes()
+    write_cohort(private if private.is_dir() else private.parent, 4, DAYS)
+    service.list_patients(standing_project(open_home(site.home)))
+    assert (site.home / "cohort/manifest/stamp.json").read_bytes() == scanned
     told = status(site)
     assert allow in told["orders"]["error"]
     assert told["next_command"] in (allow, None)
@@ -370,11 +374,20 @@ def test_consent_is_asked_in_a_terminal_and_is_not_copied(site, no_server, monke
     as_an_old_home(site, raw=str(shutil.move(site.raw, tmp_path / "data")))
     with monkeypatch.context() as patch:
         patch.setattr(options, "_is_terminal", lambda: True)
-        for answer, exit_status in ((False, 2), (True, 0)):
+        for answer in (False, True):
             patch.setattr("click.confirm", lambda *_, answer=answer, **__: answer)
-            assert site.glyco("ui").status == exit_status
-    assert site.glyco("ui").status == 0
-    assert glyco("ui", "--home", shutil.copytree(site.home, tmp_path / "copy")).status == 2
+            assert ("glyco allow" in site.glyco("ui").err) != answer
+    assert "glyco allow" not in site.glyco("ui").err
+    assert "glyco allow" in glyco("ui", "--home", shutil.copytree(site.home, tmp_path / "copy")).err
+
+
+def test_a_purge_needs_no_consent_and_notes_nothing_of_the_folder(site, tmp_path):
+    site.remove_patient("sim-03")
+    (site.raw / "a private name.csv").write_text("private")
+    as_an_old_home(site, raw=str(shutil.move(site.raw, tmp_path / "data")))
+    assert site.glyco("purge", "sim-03").status == 0
+    files = [path.read_bytes() for path in site.home.rglob("*") if path.is_file()]
+    assert not any(b"sim-03" in content or b"a private name" in content for content in files)
 
 
 def test_naming_the_raw_folder_does_not_allow_a_stored_clinical_file(site, runs, tmp_path):
