@@ -22,6 +22,7 @@ _CHANCE_OF_A_FALSE_REFUSAL = 0.05  # shared among the counts
 _ENOUGH_EXPOSURE = 20  # episodes, days or nights: a count that rests on fewer is thin
 _LEAST_EPISODES = 5  # in all of the recordings
 _USELESS_BELOW = 0.25  # of the episodes that the trend rule warns of
+_ENOUGH_TO_HALVE = 4  # warned episodes: losing over half of so many is a large loss
 _ROUNDING = 1e-9
 
 # For each measure, rows of patient_id, time, amount and exposure. Its value is the sum of the
@@ -67,11 +68,9 @@ class Change:
 
     def is_large_loss(self, tolerance: float = 0) -> bool:
         large = self.measure.large * (self.bar if self.measure.is_relative else 1)
+        if self.measure.counts_warnings and round(self.bar * self.exposure) >= _ENOUGH_TO_HALVE:
+            large = min(large, self.bar / 2)
         return self._loss(tolerance) > large + _ROUNDING
-
-    @property
-    def is_gain(self) -> bool:
-        return self._loss(0) < -self.measure.margin(self.bar)
 
     def __str__(self) -> str:
         words = self.measure.in_words(self.new, self.old)
@@ -129,11 +128,20 @@ def _exposure(tallies: Tallies, measure: Measure) -> float:
 
 
 def _aim(budget: float | None, rules_false_alarms: pd.DataFrame) -> StandIn:
-    """The false alarms that a threshold is tuned to."""
+    """The false alarms that an alarm may aim at."""
     if budget is None:
         return StandIn("the trend rule", rules_false_alarms)
     days = rules_false_alarms["exposure"]
     return StandIn("the budget", rules_false_alarms.assign(amount=budget * days))
+
+
+def _warned(tallies: Tallies, warnings: list[Measure]) -> float:
+    """A timely warning counts twice, as it is also a warning at all."""
+    return sum(_amount(tallies, each) for each in warnings)
+
+
+def _is_useless(tallies: Tallies, rule: Tallies, warnings: list[Measure]) -> bool:
+    return any(_amount(tallies, each) < _USELESS_BELOW * _amount(rule, each) for each in warnings)
 
 
 def fair_bar(
@@ -145,12 +153,11 @@ def fair_bar(
 ) -> dict[Measure, StandIn]:
     """Stand-ins, on all the recordings, for the counts that no working alarm need match.
 
-    A promoted alarm that is stuck on warns of everything, and one that warns of next to nothing has
-    no false alarms: there the trend rule sets the bar. And if both were tuned to one budget of
-    false alarms, or with none to the rule's, the new version may use it up, provided that it warns
-    of more for that. Nothing makes way for one that is stuck itself.
+    A promoted alarm that is stuck on warns of everything, so the trend rule's warnings set the bar.
+    A new version that warns of more may use up its budget of false alarms, or with none the rule's,
+    if the promoted one had the same budget or warns of next to nothing. Nothing makes way for one
+    that is stuck itself.
     """
-    gains = {change.measure for change in changes(unseen) if change.is_gain}
     stand_ins = {}
     for noun in NOUNS.values():
         *warnings, false = three_measures(noun).values()
@@ -161,15 +168,14 @@ def fair_bar(
             continue
         if is_stuck(_amount(whole.old, false), days, rules_false):
             stand_ins |= {each: StandIn("the trend rule", rule[each]) for each in warnings}
-        allowances = []
-        if any(
-            _amount(whole.old, each) < _USELESS_BELOW * _amount(rule, each) for each in warnings
-        ):
-            allowances.append(StandIn("the trend rule", rule[false]))
-        if new_budget == old_budget and gains.intersection(warnings):
-            allowances.append(_aim(new_budget, rule[false]))
-        if allowances:
-            stand_ins[false] = max(allowances, key=lambda each: value_of(false, each.rows))
+        warns_of_more = false in unseen.old and (
+            _warned(unseen.new, warnings) > _warned(unseen.old, warnings)
+        )
+        is_first_of_use = _is_useless(whole.old, rule, warnings) and not _is_useless(
+            whole.new, rule, warnings
+        )
+        if warns_of_more and (new_budget == old_budget or is_first_of_use):
+            stand_ins[false] = _aim(new_budget, rule[false])
     return stand_ins
 
 
@@ -182,7 +188,7 @@ def _lack_of_evidence(unseen: Contenders, whole: Contenders) -> str | None:
         if _amount(unseen.new, measure) or _amount(whole.old, measure) < _LEAST_EPISODES:
             continue
         if _exposure(unseen.new, measure):
-            return f"too little happens to tell: it has no {measure.name}"
+            return f"it has no {measure.name}"
         return f"too little happens to tell: there is no episode for {measure.name}"
     if not any(_amount(unseen.new, measure) for measure in measures):
         return "it warns of no episode"
@@ -212,10 +218,10 @@ def objection(unseen: Contenders, whole: Contenders, tolerance: float) -> str | 
         return f"it is far behind on {listed(losses)}"
     judged = {change.measure for change in ample}
     thin = [change for change in changes(whole) if change.measure not in judged]
-    if losses := [change for change in thin if change.is_large_loss(tolerance)]:
-        return (
-            f"too little happens to tell, and on all the data it is far behind on {listed(losses)}"
-        )
+    for how, is_behind in (("far", Change.is_large_loss), ("clearly", Change.is_clear_loss)):
+        if losses := [change for change in thin if is_behind(change, tolerance)]:
+            found = f"on all the data it is {how} behind on {listed(losses)}"
+            return f"too little happens to tell, and {found}"
 
     # A tolerance of 1 forgives the loss of every episode, and so needs no evidence about them.
     return None if tolerance >= 1 else _lack_of_evidence(unseen, whole)

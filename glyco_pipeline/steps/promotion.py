@@ -21,7 +21,7 @@ from glyco_pipeline.studies.base import Study, predict
 from glyco_pipeline.tasks.alarm import AlarmTask
 from glyco_pipeline.tasks.base import Task
 
-GATE_REVISION = 3  # raise it when a change here could turn a refusal
+GATE_REVISION = 4  # raise it when a change here could turn a refusal
 _SHAPE = ("window_slots", "horizon_slots", "hypo_mg_dl", "hyper_mg_dl")
 _WAITS = "`glyco promote` can still choose it"
 
@@ -91,10 +91,15 @@ def _never_warns(assessment: dict[str, Any]) -> bool:
     return 0 < len(_silent_on(assessment)) == len(assessment["silent"])
 
 
+def _refuse_as_stuck(assessment: dict[str, Any]) -> tuple[bool, str]:
+    counts = " and ".join(assessment["stuck"])
+    return False, f"it is stuck on, with {counts} beside its baseline; {_WAITS}"
+
+
 def _unopposed(assessment: dict[str, Any], why: str) -> tuple[bool, str]:
     """With no working version to compare it with, anything but a stuck alarm is promoted."""
-    if stuck := assessment["stuck"]:
-        return False, f"it is stuck on, with {' and '.join(stuck)} beside its baseline; {_WAITS}"
+    if assessment["stuck"]:
+        return _refuse_as_stuck(assessment)
     caveats = [f"It {warning}." for warning in assessment["warnings"]]
     on_reserve = [f"On its reserve, {verdict}" for verdict in assessment["verdicts"]]
     return True, " ".join([f"{why}.", *caveats, *on_reserve])
@@ -133,9 +138,14 @@ def _judge(project: Project, registry: Registry, candidate: str) -> tuple[bool, 
             return _unopposed(assessment, f"{current} is silent")
         if lost := _silent_on(assessment) - _silent_on(earlier):
             return False, f"it never warns of {' or '.join(sorted(lost))}, and {current} does"
-        return _compare(project, new, old)
+        is_promoted, reason = _compare(project, new, old)
     except GlycoError as error:
         return False, f"it cannot be compared with {current}: {error}"
+    # Each retraining may add some false alarms, and such steps add up.
+    becomes_stuck = assessment["stuck"] and not earlier["stuck"]
+    if is_promoted and becomes_stuck and project.settings.promotion.tolerance < 1:
+        return _refuse_as_stuck(assessment)
+    return is_promoted, reason
 
 
 def _rules(project: Project, registry: Registry) -> str:

@@ -114,6 +114,14 @@ def test_a_first_version_that_loses_to_the_baseline_says_so_and_an_equal_one_pas
 
 
 @pytest.mark.parametrize("study", ["day_night"])
+def test_small_steps_do_not_lead_to_a_stuck_alarm(gate, study, monkeypatch):
+    _, release = gate
+    release(SOUND)
+    monkeypatch.setattr("glyco_pipeline.scoring.gate.objection", lambda *_: None)
+    assert "it is stuck on" in release(POOR)["reason"]
+
+
+@pytest.mark.parametrize("study", ["day_night"])
 @pytest.mark.parametrize("seed", [POOR, RARE])
 def test_a_useless_version_cannot_hold_its_place_by_winning_one_count(gate, study, seed):
     site, release = gate

@@ -44,6 +44,7 @@ def against_a_sound_one(unseen, whole, tolerance=0):
         ((1000, 9), (5000, 9), "none"),  # clear, but too small to matter
         ((40, 0), (200, 90), "none"),  # an ample reserve decides alone
         ((5, 1), (20, 4), "none"),
+        ((5, 1), (40, 5), "on all the data it is clearly behind on lows warned in time (88%"),
         ((5, 1), (18, 4), "on all the data it is far behind on lows warned in time (78% against"),
         ((4, 0, 2), (20, 0, 11), "on all the data it is far behind on false alarms"),
         # These learned their training data by heart.
@@ -91,7 +92,14 @@ LATE = alarm(20) | {IN_TIME: alarm(20, missed=17)[IN_TIME]}
         (with_false_alarms(4), alarm(20), None, "a day (4.00 against 1.00)"),  # for no gain
         (with_false_alarms(6), alarm(20, missed=2), None, "the trend rule sets the bar at 4.00"),
         (RULE, LATE | {AT_ALL: RULE[AT_ALL]}, None, "none"),
-        (RULE, alarm(20, missed=17), 2, "none"),  # the easier of two bars
+        (RULE, alarm(20, missed=17), 2, "the budget sets the bar at 2.00"),
+        (LATE | {FALSE: RULE[FALSE]}, LATE, None, "a day (4.00 against 1.00)"),  # as late as it
+        (  # one more in time, and three fewer at all
+            with_false_alarms(4) | {AT_ALL: alarm(20, missed=3)[AT_ALL]},
+            alarm(20) | {IN_TIME: alarm(20, missed=1)[IN_TIME]},
+            None,
+            "a day (4.00 against 1.00)",
+        ),
         (with_false_alarms(3), alarm(20, missed=2), 3, "none"),
         (with_false_alarms(3), alarm(20), 3, "a day (3.00 against 1.00)"),  # for no gain
         (
@@ -117,6 +125,19 @@ def test_a_promoted_alarm_sets_no_bar_that_a_working_one_need_not_meet(new, old,
 def test_a_change_of_budget_sets_no_bar(new_budget, old_budget):
     both = Contenders(with_false_alarms(4), alarm(20, missed=2))
     assert fair_bar(both, both, RULE, new_budget, old_budget) == {}
+
+
+@pytest.mark.parametrize(("missed", "is_allowed"), [(5, True), (17, False)])
+def test_a_useless_alarm_on_a_tight_budget_makes_way_for_a_useful_one_only(missed, is_allowed):
+    new = with_false_alarms(4) | {IN_TIME: alarm(20, missed)[IN_TIME]}
+    both = Contenders(new, alarm(20, missed=18))
+    assert bool(fair_bar(both, both, RULE, None, 1)) == is_allowed
+
+
+def test_learning_by_heart_shows_beside_an_alarm_that_warns_of_few():
+    whole = Contenders(alarm(100, missed=20), alarm(100, missed=75))
+    unseen = Contenders(alarm(20, missed=19), alarm(20, missed=15))
+    assert "far behind on lows warned at all (5% against 25%)" in objection(unseen, whole, 0)
 
 
 def test_a_tolerance_is_forgiven_first():
