@@ -72,6 +72,10 @@ class Change:
             large = min(large, self.bar / 2)
         return self._loss(tolerance) > large + _ROUNDING
 
+    @property
+    def is_gain(self) -> bool:
+        return self._loss(0) < -self.measure.margin(self.bar)
+
     def __str__(self) -> str:
         words = self.measure.in_words(self.new, self.old)
         if self.stand_in is None:
@@ -198,6 +202,19 @@ def _lack_of_evidence(unseen: Contenders, whole: Contenders) -> str | None:
     return None
 
 
+def _loss_on_all_data(found: list[Change], judged: set[Measure], tolerance: float) -> str | None:
+    """In the counts that the reserve is too thin for, which are all but the `judged` ones."""
+    thin = [change for change in found if change.measure not in judged]
+    if losses := [change for change in thin if change.is_large_loss(tolerance)]:
+        return f"far behind on {listed(losses)}"
+    if losses := [change for change in thin if change.is_clear_loss(tolerance)]:
+        return f"clearly behind on {listed(losses)}"
+    losses = [change for change in found if change.is_loss(tolerance)]
+    if thin and len(losses) > len(found) / 2 and not any(change.is_gain for change in found):
+        return f"ahead on nothing, and behind on {listed(losses)}"
+    return None
+
+
 def objection(unseen: Contenders, whole: Contenders, tolerance: float) -> str | None:
     """Why the new version may not replace the old, if there is a reason.
 
@@ -217,11 +234,8 @@ def objection(unseen: Contenders, whole: Contenders, tolerance: float) -> str | 
     if losses := [change for change in telling if change.is_large_loss(tolerance)]:
         return f"it is far behind on {listed(losses)}"
     judged = {change.measure for change in ample}
-    thin = [change for change in changes(whole) if change.measure not in judged]
-    for how, is_behind in (("far", Change.is_large_loss), ("clearly", Change.is_clear_loss)):
-        if losses := [change for change in thin if is_behind(change, tolerance)]:
-            found = f"on all the data it is {how} behind on {listed(losses)}"
-            return f"too little happens to tell, and {found}"
+    if loss := _loss_on_all_data(changes(whole), judged, tolerance):
+        return f"too little happens to tell, and on all the data it is {loss}"
 
     # A tolerance of 1 forgives the loss of every episode, and so needs no evidence about them.
     return None if tolerance >= 1 else _lack_of_evidence(unseen, whole)

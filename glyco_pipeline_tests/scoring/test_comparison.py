@@ -43,7 +43,8 @@ def against_a_sound_one(unseen, whole, tolerance=0):
         ((40, 0, 5), (200, 0, 5), "clearly behind on false alarms of lows a day"),
         ((1000, 9), (5000, 9), "none"),  # clear, but too small to matter
         ((40, 0), (200, 90), "none"),  # an ample reserve decides alone
-        ((5, 1), (20, 4), "none"),
+        ((5, 1), (20, 4), "on all the data it is ahead on nothing, and behind on lows warned in"),
+        ((5, 0), (20, 0, 3), "none"),  # behind on one count of three, as luck may have it
         ((5, 1), (40, 5), "on all the data it is clearly behind on lows warned in time (88%"),
         ((5, 1), (18, 4), "on all the data it is far behind on lows warned in time (78% against"),
         ((4, 0, 2), (20, 0, 11), "on all the data it is far behind on false alarms"),
