@@ -16,19 +16,36 @@ from glyco_pipeline.errors import InputError, UnreadableFile
 if TYPE_CHECKING:
     from glyco_pipeline.defs.driver import Outcome
     from glyco_pipeline.defs.progress import Progress
+    from glyco_pipeline.settings.orders import Orders
     from glyco_pipeline.settings.project import Project
+    from glyco_pipeline.user_models.source import Source
 
 _DEMO_PATIENTS, _DEMO_DAYS = 4, 21
 
 
+def _add_to_orders(project: "Project", at_start: "Orders") -> list[str]:
+    from glyco_pipeline.settings import amending
+
+    try:
+        changes = amending.after_complete_run(project, at_start)
+    except InputError as error:  # they were edited meanwhile
+        return [f"This run was not added to the standing orders: {error}"]
+    project.remember()  # again, as the record says which orders stood at its end
+    return changes
+
+
 def _drive(
-    project: "Project", until: str, folds: tuple[str, ...], progress: "Progress"
+    project: "Project",
+    sources: dict[str, "Source"],
+    until: str,
+    folds: tuple[str, ...],
+    progress: "Progress",
 ) -> tuple["Outcome", list[str]]:
     """Also gives what the run changed in the standing orders."""
     from glyco_pipeline.defs import driver, history
     from glyco_pipeline.defs.build import build_definitions
-    from glyco_pipeline.settings import amending
     from glyco_pipeline.settings.orders import read_orders
+    from glyco_pipeline.user_models import catalog
 
     home, is_complete = project.home, until == "production" and not folds
     with (
@@ -37,12 +54,14 @@ def _drive(
     ):
         # Read now, so that a broken edit is not met after hours of training.
         orders = read_orders(home) if is_complete else None
-        project.remember()
+        project.remember()  # which may write down the orders, with their models' present files
+        for name, source in sources.items():
+            catalog.add(home, name, source)
         definitions = partial(build_definitions, home.root)
         outcome = driver.run_pipeline(
             definitions, instance, project, until, folds, progress=progress
         )
-        return outcome, amending.after_complete_run(project, orders) if orders else []
+        return outcome, _add_to_orders(project, orders) if orders else []
 
 
 def _run(
@@ -70,7 +89,6 @@ def _run(
         import_module("glyco_pipeline.defs.build")
     from glyco_pipeline.readers.files import find_files
     from glyco_pipeline.settings.loading import parse_settings
-    from glyco_pipeline.settings.orders import adopt_old_orders
     from glyco_pipeline.settings.project import Project, require_apart
     from glyco_pipeline.store.home import create_home
     from glyco_pipeline.user_models import catalog
@@ -91,15 +109,12 @@ def _run(
             create_home(root), raw.resolve(), settings, clinical and clinical.resolve()
         )
     project.note_consent()
-    adopt_old_orders(project.home)  # while its models still have their files
-    for name, source in sources.items():
-        catalog.add(project.home, name, source)
 
     from glyco_pipeline.cli import display
 
     try:
         with display.showing_progress(verbose) as progress:
-            outcome, changes = _drive(project, until, folds, progress)
+            outcome, changes = _drive(project, sources, until, folds, progress)
     except InputError:  # one person is too few for a study, but has a cohort report
         if open_page:
             display.open_front_page(project.home)
@@ -141,7 +156,9 @@ def _run(
 @options.clinical
 @options.config
 @click.option(
-    "--same-settings", is_flag=True, help="Start from the last run's settings and clinical file."
+    "--same-settings",
+    is_flag=True,
+    help="Start from the last run's settings and clinical file, or from newer orders.",
 )
 @options.verbose
 @options.open_page
@@ -166,14 +183,14 @@ def run(
     """
     from glyco_pipeline.settings.loading import read_config
     from glyco_pipeline.settings.orders import read_orders
-    from glyco_pipeline.settings.project import standing_project
+    from glyco_pipeline.settings.project import are_orders_newer, standing_project
     from glyco_pipeline.store.home import Home, open_home
 
     flags = {"studies": list(studies), "profile": profile}
     given, start = read_config(config) | {k: v for k, v in flags.items() if v}, None
-    if same_settings:
+    if same_settings and not are_orders_newer(open_home(home)):
         start = options.existing_project(home)
-    elif raw is None:
+    elif same_settings or raw is None:
         if not Home(home.expanduser()).exists:
             raise click.UsageError(f"Missing argument 'RAW': {home} is not a home yet.")
         start = standing_project(open_home(home))
@@ -286,7 +303,7 @@ def ui(home: Path, raw: Path | None, port: int, clinical: Path | None, config: P
     from glyco_pipeline.defs.reloading import following_timing
     from glyco_pipeline.settings import amending
     from glyco_pipeline.settings.loading import read_config
-    from glyco_pipeline.settings.orders import adopt_old_orders
+    from glyco_pipeline.settings.orders import protect_orders
     from glyco_pipeline.settings.project import require_apart, standing_project
     from glyco_pipeline.store.home import create_home
     from glyco_pipeline.user_models import catalog
@@ -300,7 +317,7 @@ def ui(home: Path, raw: Path | None, port: int, clinical: Path | None, config: P
         click.echo(f"You can look, but nothing will be made: {refusal}", err=True)
     service.require_free_ports(port, project.settings.service.report_port)
     project.note_consent()
-    adopt_old_orders(project.home)
+    protect_orders(project.home)
     for name, source in offered.items():
         catalog.add(project.home, name, source)
     options.echo_changes(amending.order(project, changes))

@@ -115,10 +115,13 @@ def status(home: Path, as_json: bool) -> None:
     if finishing and project.home.dagster.exists():
         parts = _with_history(project, parts)
     following = shlex.join(["glyco", "run", "--home", str(home)])
-    is_one_off = orders is not None and orders.is_written and not is_as_ordered(project, ordered)
-    is_work_ordered = any(study.state != "current" for study in studies)
-    command = finishing or (following if is_work_ordered else None)
-    if command and (refusal := (project if finishing else ordered).missing_consent()):
+    is_one_off = bool(orders and orders.is_written and not is_as_ordered(project, ordered))
+    command = None
+    if finishing and not is_one_off:
+        command = finishing
+    elif finishing or any(study.state != "current" for study in studies):
+        command = following
+    if command and (refusal := (project if command == finishing else ordered).missing_consent()):
         command = refusal.command  # or following the advice would allow it unawares
     if not error and (refusal := ordered.missing_consent()):
         error = str(refusal)
@@ -142,9 +145,13 @@ def status(home: Path, as_json: bool) -> None:
     if any(part.state == "running" for part in parts):
         click.echo("A run is under way.")
     elif command:
-        if is_one_off and command == finishing:
-            click.echo("The last run departs from the standing orders; finishing it changes them.")
-            click.echo(f"To go back to them instead: {following}")
+        ordered_names = orders.studies if orders and orders.is_written else project.settings.studies
+        added = [name for name in project.settings.studies if name not in ordered_names]
+        if finishing and is_one_off and not project.missing_consent():
+            click.echo("The last run departs from the standing orders.")
+            click.echo(f"To finish it, and change them: {finishing}")
+        elif command == finishing and added:
+            click.echo(f"Finishing the last run adds {', '.join(added)} to the standing orders.")
         click.echo(f"Next: {command}")
     else:
         click.echo("Everything that the last run asked for is up to date.")

@@ -13,7 +13,7 @@ from glyco_pipeline.defs import deployment, history
 from glyco_pipeline.defs.driver import exclusive
 from glyco_pipeline.defs.partitions import PATIENTS
 from glyco_pipeline.errors import GlycoError, InputError
-from glyco_pipeline.settings.orders import adopt_old_orders, orders_file
+from glyco_pipeline.settings.orders import orders_file, protect_orders
 from glyco_pipeline.settings.project import Project, ordered_if_elsewhere
 from glyco_pipeline.steps.front_page import write_front_page
 from glyco_pipeline.steps.lineage import all_artifacts
@@ -169,7 +169,7 @@ def purge_patients(project: Project, patients: list[str], dry_run: bool) -> Purg
                 runs = (record.dagster_run for record in deployment.our_share(instance, home).runs)
                 if any(run.status == dg.DagsterRunStatus.STARTED for run in runs):
                     raise GlycoError("a run is in progress; purge when it has ended")
-            adopt_old_orders(home)  # while the promoted versions still show what was kept current
+            protect_orders(home)  # while the promoted versions still show what was kept current
             home.unfinished_purges.mkdir(exist_ok=True)
             for marker in markers.values():
                 marker.touch()

@@ -19,7 +19,7 @@ from glyco_pipeline.defs.partitions import (
 )
 from glyco_pipeline.defs.resources import Glyco
 from glyco_pipeline.defs.skipping import Results, skipped, unless_unsuitable
-from glyco_pipeline.errors import ModelError
+from glyco_pipeline.errors import InputError, ModelError
 from glyco_pipeline.prepare.patient import PREPARED_TABLES
 from glyco_pipeline.prepare.splits import Fold
 from glyco_pipeline.readers.files import POOLED_ID
@@ -32,12 +32,14 @@ from glyco_pipeline.steps.front_page import write_front_page
 from glyco_pipeline.steps.overview import comparable_reports, overview_step
 from glyco_pipeline.steps.skips import Product, forget_skip, reason_to_skip
 from glyco_pipeline.steps.versions import open_version
+from glyco_pipeline.steps.watching import has_other_source
 from glyco_pipeline.store.artifacts import fingerprint
 from glyco_pipeline.store.home import partition_key
 from glyco_pipeline.store.predictions import FILE, Predictions
 from glyco_pipeline.store.registry import Registry
 from glyco_pipeline.store.tables import read_frame
 from glyco_pipeline.studies.base import Study
+from glyco_pipeline.user_models import catalog
 
 Context = dg.AssetExecutionContext
 Resource = dg.ResourceParam[Glyco]
@@ -84,6 +86,15 @@ def _for_partition(
         yield from make(fold)
 
 
+def _require_ordered_source(project: Project, name: str) -> None:
+    """The definitions have loaded the model already, so only run_pipeline can change it back."""
+    if has_other_source(project, name):
+        raise InputError(
+            f"{name} was last run from {catalog.sources(project.home).get(name)}, but the standing "
+            f"orders name {project.ordered_models[name]}. Launch _study_{name} to go back to that"
+        )
+
+
 def _asset(study: Study, revision: int, product: Product = "report", **options: Any) -> Any:
     """Define one of the assets that lead to a study's `product`, from a function that makes it."""
 
@@ -97,6 +108,7 @@ def _asset(study: Study, revision: int, product: Product = "report", **options: 
         )
         def compute(context: Context, glyco: Resource) -> Results:
             project = glyco.project()
+            _require_ordered_source(project, study.name)
             yield from unless_unsuitable(context, project, study, product, make(context, project))
 
         return compute

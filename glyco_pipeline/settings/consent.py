@@ -79,5 +79,5 @@ def grant(home: Home, path: Path) -> None:
 
 
 def refusal(home: Home, paths: Iterable[Path]) -> NotAllowed | None:
-    lacking = [path for path in paths if _lacks_consent(home, path)]
+    lacking = [path for path in paths if os.path.exists(path) and _lacks_consent(home, path)]  # noqa: PTH110
     return NotAllowed(home, lacking) if lacking else None

@@ -17,7 +17,7 @@ from glyco_pipeline.errors import InputError
 from glyco_pipeline.settings.consent import real_path
 from glyco_pipeline.settings.loading import Settings, parse_settings, read_toml, validated
 from glyco_pipeline.settings.sections import Section, Service, can_be_scheduled
-from glyco_pipeline.store.atomic import read_json, write_text
+from glyco_pipeline.store.atomic import read_json, sha256, write_text
 from glyco_pipeline.store.home import Home
 from glyco_pipeline.store.registry import Registry
 from glyco_pipeline.user_models import catalog
@@ -141,6 +141,10 @@ def read_orders(home: Home) -> Orders:
     return _checked(home, _standing_in(home), is_written=False)
 
 
+def orders_digest(home: Home) -> str | None:
+    return sha256(orders_file(home)) if orders_file(home).exists() else None
+
+
 def ordered_service(home: Home) -> Service:
     """The definitions must load even if the orders are broken, so that each tick can say how."""
     try:
@@ -185,6 +189,9 @@ def secure_orders(home: Home) -> None:
         write_orders(home, _standing_in(home))
 
 
-def adopt_old_orders(home: Home) -> None:
-    if home.last_run.exists() and ONLY_A_RECORD not in read_json(home.last_run):
+def protect_orders(home: Home) -> None:
+    """Secure them if there is something to lose: a promoted model, or an earlier release's."""
+    if orders_file(home).exists() or not home.last_run.exists():
+        return
+    if ONLY_A_RECORD not in read_json(home.last_run) or promoted_studies(home):
         secure_orders(home)

@@ -12,9 +12,10 @@ from glyco_pipeline.settings import consent
 from glyco_pipeline.settings.loading import Settings, parse_settings
 from glyco_pipeline.settings.orders import (
     ONLY_A_RECORD,
-    adopt_old_orders,
+    orders_digest,
     orders_file,
     path_from,
+    protect_orders,
     read_last_run,
     read_orders,
     stored_path,
@@ -26,6 +27,7 @@ from glyco_pipeline.user_models import catalog
 from glyco_pipeline.user_models.source import Source
 
 _BEFORE_UPGRADE = "settings_before_upgrade"
+_ORDERS_THEN = "orders_digest"
 
 log = logging.getLogger(__name__)
 
@@ -109,13 +111,14 @@ class Project:
     def remember(self) -> None:
         """As the last run, for the commands that look at what it made. It orders nothing."""
         require_apart(self.raw, self.home.root)
-        adopt_old_orders(self.home)
+        protect_orders(self.home)
         last = {
             "raw": stored_path(self.home, self.raw),
             "clinical": stored_path(self.home, self.clinical) if self.clinical else None,
             "settings": self.settings.given(),
             _BEFORE_UPGRADE: settings_before_upgrade(self.home),
             ONLY_A_RECORD: True,
+            _ORDERS_THEN: orders_digest(self.home),
         }
         write_json(self.home.last_run, last)
 
@@ -154,6 +157,11 @@ def recall_project(
         path_from(home, last["clinical"]) if last["clinical"] else None,
     )
     return project.changed(raw, changes, clinical)
+
+
+def are_orders_newer(home: Home) -> bool:
+    """Whether somebody has changed them since the last run."""
+    return read_last_run(home).get(_ORDERS_THEN) != orders_digest(home)
 
 
 def ordered_if_elsewhere(project: Project) -> Project | None:

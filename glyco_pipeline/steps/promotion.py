@@ -154,6 +154,13 @@ def _rules(project: Project, registry: Registry) -> str:
     return fingerprint([*rules, registry.promoted() is None])
 
 
+def _is_displaced_by_gate(registry: Registry, version: str) -> bool:
+    """As by a trial with other settings or code, after which this is the candidate again."""
+    last = [entry for entry in registry.history() if entry["action"] != "refused"][-1]
+    is_the_gates = last["action"] == "promoted" and not last["reason"].startswith(BY_HAND)
+    return is_the_gates and last["version"] != version
+
+
 def standing_decision(project: Project, registry: Registry, version: str) -> dict[str, Any] | None:
     """The last word on a version. A refusal stands while its rules do; a rollback for good."""
     entries = [entry for entry in registry.history() if entry["version"] == version]
@@ -161,6 +168,8 @@ def standing_decision(project: Project, registry: Registry, version: str) -> dic
         return None
     if entries[-1]["action"] == "refused":
         return entries[-1] if entries[-1].get("rules") == _rules(project, registry) else None
+    if entries[-1]["action"] == "promoted" and _is_displaced_by_gate(registry, version):
+        return None
     return entries[-1] if registry.promoted() or entries[-1]["action"] == "rolled_back" else None
 
 

@@ -18,12 +18,12 @@ from glyco_pipeline.steps.manifest import manifest_step, set_aside_files
 from glyco_pipeline.steps.overview import overview_step
 from glyco_pipeline.steps.patients import prepared_step, recording_step
 from glyco_pipeline.steps.warehouse import warehouse_step
-from glyco_pipeline.steps.watching import is_study_current
+from glyco_pipeline.steps.watching import has_other_source, is_study_current
 from glyco_pipeline.store.artifacts import Step, read_stamp
 from glyco_pipeline.store.home import COHORT, OVERVIEW
 from glyco_pipeline.store.registry import Registry
 from glyco_pipeline.studies.base import Study
-from glyco_pipeline.user_models import catalog
+from glyco_pipeline.user_models import catalog, trust
 
 
 @dataclass(frozen=True)
@@ -164,6 +164,13 @@ def home_parts(project: Project) -> list[Part]:
     return [raw, *parts]
 
 
+def _lack_of_trust(ordered: Project, name: str) -> str:
+    source = ordered.ordered_models.get(name)
+    if source is None or trust.is_granted(ordered.home, source):
+        return ""
+    return f"cannot be retrained until you read {source} and give it to `glyco run` with --model"
+
+
 def ordered_studies(ordered: Project, names: Sequence[str]) -> list[Part]:
     """Whether the schedule has work to do on each."""
     raw, known, parts = _raw_files(ordered), ordered.studies(), []
@@ -171,22 +178,25 @@ def ordered_studies(ordered: Project, names: Sequence[str]) -> list[Part]:
         if name not in known and name not in ordered.ordered_models:
             cause = catalog.no_such_study(name, known)
             parts.append(Part(name, "missing", f"{orders_file(ordered.home)}: studies: {cause}"))
-        elif raw.state == "current" and is_study_current(ordered, name):
-            parts.append(Part(name, "current"))
-        else:
-            is_made = Registry(ordered.home, name).versions()
-            parts.append(Part(name, "stale" if is_made else "missing"))
+            continue
+        state = "stale" if Registry(ordered.home, name).versions() else "missing"
+        if raw.state == "current" and is_study_current(ordered, name):
+            state = "current"
+        parts.append(Part(name, state, _lack_of_trust(ordered, name)))
     return parts
 
 
 def is_as_ordered(last_run: Project, ordered: Project) -> bool:
-    """Whether its raw folder and studies are ordered, with the settings that it gave them."""
+    """Whether it had the ordered inputs and settings. It may have had further studies."""
     ours, theirs = last_run.settings, ordered.settings
     shared = set(Settings.model_fields) - {"studies", "service", "cluster"}
     return (
         last_run.raw == ordered.raw
         and last_run.clinical in (None, ordered.clinical)
-        and set(ours.studies) <= set(theirs.studies)
         and ours.model_dump(include=shared) == theirs.model_dump(include=shared)
-        and all(ours.given().get(name) == theirs.given().get(name) for name in ours.studies)
+        and all(
+            ours.given().get(name) == theirs.given().get(name)
+            and not has_other_source(ordered, name)
+            for name in set(ours.studies) & set(theirs.studies)
+        )
     )

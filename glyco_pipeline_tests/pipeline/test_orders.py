@@ -21,7 +21,8 @@ from glyco_pipeline.settings.project import settings_before_upgrade, standing_pr
 from glyco_pipeline.steps import prediction
 from glyco_pipeline.store.home import create_home, open_home
 from glyco_pipeline.store.registry import Registry
-from glyco_pipeline_tests.helpers import DAYS, glyco, write_two_models
+from glyco_pipeline.user_models import catalog
+from glyco_pipeline_tests.helpers import DAYS, Site, glyco, write_two_models
 
 DAILY = "[service]\nretrain_cron = '0 3 * * *'\n"
 
@@ -123,7 +124,51 @@ def test_a_run_that_fails_leaves_them_alone_and_the_status_knows_the_way_back(si
     told = status(site)
     assert "profile" not in told["orders"]["settings"]
     assert told["orders"]["studies"][0]["state"] == "current"
-    assert f"glyco run --home {site.home}" in site.glyco("status").out
+    assert told["next_command"] == f"glyco run --home {site.home}"
+    assert "--same-settings" in site.glyco("status").out
+
+
+def test_a_promoted_model_keeps_its_orders_though_no_run_was_complete(site, runs, tmp_path):
+    (site.home / "orders.toml").unlink()
+    write_cohort(tmp_path / "others", 1, 1)
+    site.glyco("run", tmp_path / "others", "--until=windows")
+    project = unattended(site, runs)
+    assert (project.raw, project.settings.scoring.bootstrap_samples) == (site.raw, 100)
+
+
+def test_same_settings_undo_no_later_change_of_the_orders(site, runs):
+    site.run("--study=forecast", config="seed = 7\n")
+    site.glyco("run", site.raw, "--same-settings")
+    assert runs[-1].settings.studies == ["forecast"]
+    edit_orders(site, "seed = 7", "seed = 8")
+    site.glyco("retire", "forecast")
+    site.glyco("run", site.raw, "--same-settings")
+    project = unattended(site, runs)
+    assert (project.settings.seed, project.settings.studies) == (8, ["day_night"])
+
+
+def test_a_run_that_is_refused_points_no_model_elsewhere(site, runs, tmp_path):
+    ordered, trial = (write_two_models(tmp_path / name) for name in ("ordered.py", "trial.py"))
+    site.run(f"--model={ordered}:first")
+    with driver.exclusive(home := open_home(site.home), wait=False):
+        site.run(f"--model={trial}:first", status=1)
+    assert str(catalog.sources(home)["first"]) == f"{ordered}:first"
+
+
+def test_the_status_says_which_model_must_be_named_again(site, runs, tmp_path):
+    site.run(f"--model={write_two_models(tmp_path / 'mine.py')}:first")
+    moved = Site(shutil.copytree(site.home, tmp_path / "moved"))
+    assert "--model" in status(moved)["orders"]["studies"][1]["detail"]
+    assert status(site)["orders"]["studies"][1]["detail"] == ""
+
+
+def test_an_edit_that_breaks_them_during_a_run_does_not_hide_its_outcome(site, monkeypatch):
+    def run_pipeline(*_, **__):
+        edit_orders(site, "shared_units = 4", "shared_units =")
+        return driver.Outcome()
+
+    monkeypatch.setattr(driver, "run_pipeline", run_pipeline)
+    assert "was not added to the standing orders" in site.run().err
 
 
 def test_first_looks_at_the_data_order_nothing(empty_site, runs, tmp_path):
@@ -310,10 +355,21 @@ def test_a_trial_of_another_file_does_not_replace_the_ordered_model(empty_site, 
     trial = tmp_path / "trial.py"
     trial.write_text(ordered.read_text().replace("Ridge(1)", "Ridge(9)"))
     site.run(f"--model={trial}:first", "--fold=nobody", status=2)
+    with pytest.raises(InputError, match=r"trial\.py"):
+        launch(site, "first_release_model")
     assert tick(site, "retrain").run_requests
     assert site.glyco("run").status == 0
-    assert list(Registry(open_home(site.home), "first").versions()) == ["v0001"]
+    registry = Registry(open_home(site.home), "first")
+    assert list(registry.versions()) == ["v0001"]
     assert not tick(site, "retrain").run_requests
+
+    site.run(f"--model={trial}:first", "--fold=sim-01")
+    assert registry.promoted() == "v0002"
+    assert site.glyco("run").status == 0
+    assert registry.promoted() == "v0001"
+    registry.promote("v0002", "a person's choice stands")
+    assert site.glyco("run").status == 0
+    assert registry.promoted() == "v0002"
 
 
 def test_a_missing_raw_folder_says_what_to_do(empty_site):
