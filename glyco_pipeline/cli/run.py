@@ -324,7 +324,7 @@ def ui(home: Path, raw: Path | None, port: int, clinical: Path | None, config: P
     if project.raw == project.home.root / "raw":
         project.raw.mkdir(exist_ok=True)
     service.prepare_history(project)
-    click.echo(f"Watching {project.raw}")
+    click.echo(f"Raw folder: {project.raw}")
     report_port = project.settings.service.report_port
     click.echo(f"Reports: http://{service.LOOPBACK}:{report_port}")
     click.echo(f"The UI will be at http://{service.LOOPBACK}:{port} in a moment. Ctrl-C stops it.")

@@ -38,6 +38,8 @@ OWNER_KEY = "glyco/home"
 
 
 def _open_folder(folder: Path, on_cluster: bool = False) -> dg.DagsterInstance:
+    if "?" in str(folder):  # it would end the address of SQLite's file
+        raise InputError(f'{folder}: Dagster cannot keep a history under a path with "?" in it')
     write_instance_settings(folder, on_cluster)
     return dg.DagsterInstance.from_config(str(folder))
 

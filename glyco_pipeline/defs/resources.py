@@ -121,7 +121,7 @@ def run_config(project: Project) -> dict[str, Any]:
     """Run config that gives exactly this project."""
     inputs = {"raw": str(project.raw), "clinical": str(project.clinical or "")}
     config = {**inputs, "start_from_defaults": True, **project.settings.given()}
-    config["trusted_models"] = catalog.trust_tokens(project.home)
+    config["trusted_models"] = trust.tokens(project.home)
     return {"resources": {KEY: {"config": config}}}
 
 

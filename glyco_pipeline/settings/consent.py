@@ -5,7 +5,7 @@ A home names its own inputs, and may come from somebody else. So the record lies
 
 import os
 import shlex
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
 from pathlib import Path
 
 import click
@@ -26,8 +26,10 @@ class NotAllowed(InputError):
     @property
     def places(self) -> str:
         def described(path: Path) -> str:
-            target = _way_out(self.home, path)
-            return str(path) if target == path else f"{path} (which links to {target})"
+            targets = sorted(set(_ways_out(self.home, path)))
+            if targets == [path]:
+                return str(path)
+            return f"{path} (which links to {', '.join(map(str, targets))})"
 
         return printable(" and ".join(map(described, self.paths)))
 
@@ -48,18 +50,17 @@ def real_path(path: Path) -> Path:
     return Path(os.path.realpath(path))
 
 
-def _way_out(home: Home, path: Path) -> Path | None:
-    """The first place outside the home that reading all of `path` would reach."""
+def _ways_out(home: Home, path: Path) -> Iterator[Path]:
+    """The places outside the home that reading all of `path` would reach."""
     waiting, seen = [path], set()
     while waiting:
         real = real_path(waiting.pop())
         if not real.is_relative_to(home.root):
-            return real
-        if real not in seen:
+            yield real
+        elif real not in seen:
             seen.add(real)
             for folder, folders, files in os.walk(real):
                 waiting += filter(Path.is_symlink, (Path(folder, name) for name in folders + files))
-    return None
 
 
 def _marker(home: Home, path: Path) -> Path:
@@ -68,7 +69,7 @@ def _marker(home: Home, path: Path) -> Path:
 
 
 def _lacks_consent(home: Home, path: Path) -> bool:
-    return not os.path.exists(_marker(home, path)) and _way_out(home, path) is not None  # noqa: PTH110
+    return not os.path.exists(_marker(home, path)) and any(_ways_out(home, path))  # noqa: PTH110
 
 
 def grant(home: Home, path: Path) -> None:

@@ -65,7 +65,8 @@ def refuse_hard_links(folder: Path) -> None:
             if entry.is_file() and entry.stat().st_nlink > 1 and entry.stat().st_size:
                 raise InputError(
                     f"{entry.path} is a hard link, so writing it would change a file elsewhere. "
-                    f"Replace {folder} with a full copy of itself, as `cp -r` makes"
+                    "Remove the other link, such as a backup made by `cp -al`, or replace the "
+                    "whole home with a copy made by `cp -r`"
                 )
 
 

@@ -145,8 +145,3 @@ def is_noted_as_it_is(home: Home, name: str) -> bool:
     """False if a user's file has changed since it was last imported."""
     files = notes_of(home).get(name, {}).get("files", {})
     return are_unchanged({Path(path): digest for path, digest in files.items()})
-
-
-def trust_tokens(home: Home) -> list[str]:
-    """For the workers, which may be on hosts without this user's record."""
-    return trust.tokens(home)

@@ -90,21 +90,33 @@ def _is_harmless_in_scikit(name: str) -> bool:
     return is_estimator or module in _SCIKIT_PARTS or name == "numpy.dtype"
 
 
+def _has_a_cache(entries: list[dict[str, Any]]) -> bool:
+    """A pipeline's `memory` is a folder that it writes to, and whose pickles it loads."""
+    return any(
+        key.endswith("memory") and not (isinstance(value, dict) and value.get("content") == "null")
+        for entry in entries
+        for key, value in entry.items()
+    )
+
+
 def foreign_in_skops(path: Path) -> list[str]:
     """The classes and functions in a skops file that need trust."""
     skops = import_module("skops.io")  # which imports all of scikit-learn's stable estimators
     for module in (*_SCIKIT_PARTS, *_SCIKIT_SCORES):
         import_module(module)
     unknown = skops.get_untrusted_types(file=path)
-    entries = _objects(_read_member(path, "schema.json"))
+    entries = list(_objects(_read_member(path, "schema.json")))
     named = {f"{entry.get('__module__')}.{entry.get('__class__')}" for entry in entries}
     foreign = {name for name in unknown if not _is_harmless_in_scikit(name)}
+    if _has_a_cache(entries):
+        foreign.add("joblib.Memory")
     return sorted(foreign | (named & _SCIKIT_FILE_READERS))
 
 
 def is_of_standard_library(name: str) -> bool:
     """By its name or by where it is defined. This may import it, so only for a trusted model."""
     module, _, attribute = name.rpartition(".")
+    # Ordinary models hold named tuples and partial functions.
     barred = sys.stdlib_module_names - {"collections", "functools"}
     if module.partition(".")[0] in barred:
         return True

@@ -7,6 +7,7 @@ cannot vouch for itself.
 
 import hashlib
 import json
+import os
 import sys
 from collections.abc import Mapping
 from contextlib import suppress
@@ -80,8 +81,9 @@ def grant_copies(home: Home, source: Source, files: Mapping[Path, str]) -> None:
 
 def grant_stored(home: Home, folder: Path) -> None:
     """For one stored model as it is now. Its weights count, as their files can name code too."""
-    if compiled := next((folder / CODE).rglob("*.pyc"), None):
-        raise InputError(f"{compiled} is compiled code, which nobody can read; remove it")
+    for path in (folder / CODE).rglob("*"):
+        if path.is_file() and path.suffix != ".py":  # Python prefers compiled code to source
+            raise InputError(f"{path} is not Python source, so nobody can read it; remove it")
     _record(_token(home, "stored", _hashes(folder)))
 
 
@@ -95,20 +97,21 @@ def may_run_stored(home: Home, source: Source, folder: Path) -> bool:
     return is_own or _is_recorded(_token(home, "stored", _hashes(folder)))
 
 
-def _is_as_stored(source: Source, folder: Path) -> bool:
-    """Whether the source's files hold just what that model has a copy of."""
+def _is_own_and_as_stored(source: Source, folder: Path) -> bool:
+    """Whether the source's files are this user's, and hold just what that model has a copy of."""
     copies = _hashes(folder / CODE)
-    originals = {name: Path(source.folder or "", name) for name in copies}
-    return bool(copies) and all(
-        path.is_file() and sha256(path) == copies[name] for name, path in originals.items()
+    originals = {Path(source.folder or "", name): digest for name, digest in copies.items()}
+    return bool(originals) and all(
+        path.is_file() and path.stat().st_uid == os.getuid() and sha256(path) == digest
+        for path, digest in originals.items()
     )
 
 
 def _convert_old_record(home: Home, source: Source) -> None:
     """Earlier releases trusted a path for good, whether by --model or by --trust-code.
 
-    What is stored under it today keeps that trust. So does the path, if it lies outside the home
-    and holds that same code: the user has written it or read it.
+    What is stored under it today keeps that trust. So does the path, if it lies outside the home,
+    belongs to the user and holds that same code.
     """
     if not (old := _records() / fingerprint([str(home.root), str(source)])).exists():
         return
@@ -122,7 +125,7 @@ def _convert_old_record(home: Home, source: Source) -> None:
         _record(_token(home, "stored", _hashes(folder)))
     is_installed = source.folder is None
     is_outside = not Path(source.folder or "").resolve().is_relative_to(home.root)
-    if is_installed or (is_outside and any(_is_as_stored(source, folder) for folder in stored)):
+    if is_installed or (is_outside and any(_is_own_and_as_stored(source, at) for at in stored)):
         _record(_token(home, "named", *astuple(source)))
     with suppress(OSError):
         old.unlink()

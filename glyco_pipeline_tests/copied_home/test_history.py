@@ -132,6 +132,12 @@ def test_a_history_that_shares_its_files_with_another_is_not_written(home, insta
         history.open_instance(home)
 
 
+def test_no_history_is_opened_where_sqlite_would_cut_the_path_short(tmp_path):
+    with pytest.raises(InputError, match=r'"\?"'):
+        history.open_instance(create_home(tmp_path / "what?now"))
+    assert not (tmp_path / "what").exists()
+
+
 def test_a_history_that_could_fill_its_own_queue_is_refused(home, instance):
     alter(
         home,

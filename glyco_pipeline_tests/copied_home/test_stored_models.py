@@ -83,7 +83,15 @@ def test_listing_the_names_in_a_file_imports_none_of_them(tmp_path, monkeypatch)
     assert not (tmp_path / "it ran").exists()
 
 
-@pytest.mark.parametrize("step", [CountVectorizer(input="filename"), FunctionTransformer(np.load)])
+@pytest.mark.parametrize(
+    "step",
+    [
+        CountVectorizer(input="filename"),
+        FunctionTransformer(np.load),
+        make_pipeline(SimpleImputer(), memory="a cache"),
+        GridSearchCV(make_pipeline(SimpleImputer()), {"inner__memory": ["a cache"]}),
+    ],
+)
 def test_a_step_that_opens_files_needs_trust(tmp_path, step):
     skops.io.dump(make_pipeline(step), tmp_path / "m.skops")
     with pytest.raises(InputError, match="not trusted"):

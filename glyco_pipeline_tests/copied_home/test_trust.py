@@ -1,7 +1,6 @@
 """Whose code runs: a file that the user has named, and stored code whose content they trust."""
 
 import json
-import shutil
 from pathlib import Path
 
 import click
@@ -71,7 +70,7 @@ def trained(site, monkeypatch):
 
 
 def test_run_config_grants_nothing_except_from_a_driver_to_its_worker(trained):
-    config = {"trusted_models": catalog.trust_tokens(trained.home)}
+    config = {"trusted_models": trust.tokens(trained.home)}
     trained.become("auditor")
     Glyco(trained.home, config).project()
     trained.assert_refused()
@@ -112,13 +111,14 @@ def test_naming_a_file_does_not_trust_other_code_that_is_stored_under_its_name(t
     trained.assert_refused()
 
 
-def test_only_what_the_user_could_read_in_code_is_run(trained):
+@pytest.mark.parametrize("name", ["__pycache__/beside.cpython-311.pyc", "beside.so"])
+def test_only_what_the_user_could_read_in_code_is_run(trained, name):
     trained.become("auditor")
-    (compiled := trained.folder / "code/__pycache__").mkdir()
-    (compiled / "beside.cpython-311.pyc").touch()
-    with pytest.raises(InputError, match="compiled"):
+    (compiled := trained.folder / "code" / name).parent.mkdir(exist_ok=True)
+    compiled.touch()
+    with pytest.raises(InputError, match="not Python source"):
         trust_stored_code(trained.home, trained.folder)
-    shutil.rmtree(compiled)
+    compiled.unlink()
 
     trained.plant(trained.file)
     info = json.loads((path := trained.folder / "training.json").read_text())
@@ -151,6 +151,13 @@ def test_the_owners_model_is_still_retrained_after_an_upgrade(trained):
     trained.become("upgraded")
     catalog.refresh(trained.home, "m")
     assert catalog.notes_of(trained.home)["m"]["declared"]["digest"] != trained.task.settings.digest
+
+
+def test_an_earlier_releases_trust_does_not_follow_a_file_of_somebody_else(trained, monkeypatch):
+    upgrade_with_an_old_record(trained)
+    monkeypatch.setattr("os.getuid", lambda: trained.file.stat().st_uid + 1)
+    assert trained.load().learners
+    assert not trust.is_granted(trained.home, trained.source)
 
 
 def test_an_earlier_releases_trust_covers_no_other_code_than_was_stored(trained):

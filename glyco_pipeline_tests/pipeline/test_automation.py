@@ -69,10 +69,9 @@ def test_the_schedule_is_weekly_and_fires_only_on_changed_data(site, instance):
     schedule = definitions.resolve_schedule_def("retrain")
 
     def fires():
-        context = dg.build_schedule_context(
-            instance, repository_def=definitions.get_repository_def()
-        )
-        return bool(schedule.evaluate_tick(context).run_requests)
+        repository = definitions.get_repository_def()
+        with dg.build_schedule_context(instance, repository_def=repository) as context:
+            return bool(schedule.evaluate_tick(context).run_requests)
 
     assert schedule.cron_schedule == "0 3 * * 0"
     (site.raw / "sim-01-ws-testing.xml").touch()

@@ -66,8 +66,8 @@ def tick(site, name, definitions=None):
             context = dg.build_sensor_context(instance, definitions=definitions)
             return definitions.resolve_sensor_def(name).evaluate_tick(context)
         repository = definitions.get_repository_def()
-        context = dg.build_schedule_context(instance, repository_def=repository)
-        return definitions.resolve_schedule_def(name).evaluate_tick(context)
+        with dg.build_schedule_context(instance, repository_def=repository) as context:
+            return definitions.resolve_schedule_def(name).evaluate_tick(context)
 
 
 def status(site):
@@ -435,6 +435,14 @@ def test_consent_is_asked_in_a_terminal_and_is_not_copied(site, no_server, monke
             assert ("glyco allow" in site.glyco("ui").err) != answer
     assert "glyco allow" not in site.glyco("ui").err
     assert "glyco allow" in glyco("ui", "--home", shutil.copytree(site.home, tmp_path / "copy")).err
+
+
+def test_every_place_that_the_raw_folders_links_lead_to_is_named(site, tmp_path):
+    for name in ("first", "second"):
+        (tmp_path / name).mkdir()
+        (site.raw / name).symlink_to(tmp_path / name)
+    message = tick(site, "new_data").skip_message
+    assert all(str(tmp_path / name) in message for name in ("first", "second"))
 
 
 def test_a_purge_needs_no_consent_and_notes_nothing_of_the_folder(site, tmp_path):
