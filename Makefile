@@ -17,7 +17,7 @@ demo: install
 
 # The Dagster UI on the demo's home, which is made first if there is none.
 ui: install
-	@test -d glyco-demo/simulated || $(BIN)/glyco demo
+	@test -f glyco-demo/orders.toml || $(BIN)/glyco demo
 	@$(BIN)/glyco ui --home glyco-demo
 
 test: install

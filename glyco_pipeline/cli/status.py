@@ -127,7 +127,7 @@ def status(home: Path, as_json: bool) -> None:
         error = str(refusal)
     if as_json:
         described = _orders_as_json(orders, studies) if orders else {}
-        told = {"parts": _listed(parts), "next_command": command}
+        told: dict[str, Any] = {"parts": _listed(parts), "next_command": command}
         told["orders"] = {"file": str(file), "error": error} | described
         options.echo_json(told | {"promoted_models": list(map(asdict, models))})
         return

@@ -10,8 +10,9 @@ from glyco_pipeline.defs.event_log import in_bulk
 from glyco_pipeline.defs.history import DATA_VERSION_TAG, partition_versions
 from glyco_pipeline.defs.listing import list_folds, list_unknown_folds
 from glyco_pipeline.defs.partitions import sync_patients
-from glyco_pipeline.defs.patient_assets import Results, raw_files
+from glyco_pipeline.defs.patient_assets import catch_up, raw_files
 from glyco_pipeline.defs.resources import Glyco
+from glyco_pipeline.defs.skipping import Results, is_backfill
 from glyco_pipeline.prepare.patient import PREPARED_TABLES
 from glyco_pipeline.steps.clinical import clinical_step
 from glyco_pipeline.steps.cohort import cohort_step
@@ -104,6 +105,8 @@ def warehouse_assets(studies: Mapping[str, Study]) -> dg.AssetsDefinition:
     def warehouse(context: dg.AssetExecutionContext, glyco: dg.ResourceParam[Glyco]) -> Results:
         """Everybody's tables in warehouse.duckdb."""
         project = glyco.project()
+        if is_backfill(context):
+            catch_up(context, project)
         stamp, folder = metadata.make(context, project, lambda: warehouse_step(project))
         # "Materialize all" covers only partitions that exist when it is clicked, so list folds now.
         for study in studies.values():

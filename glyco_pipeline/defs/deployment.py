@@ -16,8 +16,10 @@ from glyco_pipeline.defs.history import (
 )
 from glyco_pipeline.defs.partitions import PATIENTS, fold_partitions
 from glyco_pipeline.errors import InputError
+from glyco_pipeline.prepare.patient import PREPARED_TABLES
+from glyco_pipeline.steps.patient_batches import PATIENT_STEPS
 from glyco_pipeline.store.atomic import write_text
-from glyco_pipeline.store.home import Home, enclosing_home
+from glyco_pipeline.store.home import COHORT, OVERVIEW, Home, enclosing_home
 from glyco_pipeline.user_models import catalog
 
 # What `dagster dev` makes without DAGSTER_HOME, and deletes when it stops.
@@ -28,6 +30,27 @@ _OUR_RUNS = {".dagster/glyco": "true"}  # the prefix hides the tag in the UI
 def _note(home: Home) -> Path:
     """Tells a purge that there is another history. Its text is shown, and never followed."""
     return home.dagster / "deployment"
+
+
+def _noted(home: Home) -> str | None:
+    return _note(home).read_text(errors="replace")[:1000] if _note(home).is_file() else None
+
+
+def _our_partition_sets(home: Home) -> list[str]:
+    folds = (fold_partitions(study) for study in catalog.all_studies(home))
+    return [str(partitions.name) for partitions in (PATIENTS, *folds)]
+
+
+def _names_in_use(instance: dg.DagsterInstance, home: Home) -> list[str]:
+    """Those of our partitions and assets that the deployment already has."""
+    shared = ("clinical", *PATIENT_STEPS, *PREPARED_TABLES, COHORT, OVERVIEW)
+    reports = ([study, "report"] for study in catalog.all_studies(home))
+    keys = filter(instance.has_asset_key, map(dg.AssetKey, (*shared, *reports)))
+    sets = filter(instance.get_dynamic_partitions, _our_partition_sets(home))
+    return [
+        *(f'partitions named "{name}"' for name in sets),
+        *(f'an asset named "{key.to_user_string()}"' for key in keys),
+    ]
 
 
 def is_deployment(instance: dg.DagsterInstance, home: Home) -> bool:
@@ -44,11 +67,17 @@ def require_room(instance: dg.DagsterInstance, home: Home) -> None:
             f"this Dagster deployment already serves the home {owner}, and has room for one; "
             f"give {home.root} another DAGSTER_HOME, or serve it with `glyco ui`"
         )
-    has_scanned = owner or instance.has_asset_key(dg.AssetKey("raw_files"))
-    if not has_scanned and instance.get_dynamic_partitions(str(PATIENTS.name)):
+    if (other := _noted(home)) not in (None, instance.root_directory):
         raise InputError(
-            f'this Dagster deployment has partitions named "{PATIENTS.name}" of its own, which a '
-            f"scan would replace; serve {home.root} with `glyco ui` instead"
+            f"{home.root} is already served by the Dagster deployment in {other!r}, and a purge "
+            "can clear only one. If that history is gone, or is another copy's, delete "
+            f"{_note(home)}"
+        )
+    has_scanned = owner or instance.has_asset_key(dg.AssetKey("raw_files"))
+    if not has_scanned and (taken := _names_in_use(instance, home)):
+        raise InputError(
+            f"this Dagster deployment has {' and '.join(taken)} of its own, which we would "
+            f"replace; serve {home.root} with `glyco ui` instead"
         )
 
 
@@ -83,7 +112,7 @@ def our_share(instance: dg.DagsterInstance, home: Home) -> Share:
         for entry in (record.asset_entry for record in instance.get_asset_records())
         if entry.last_materialization and entry.last_materialization.run_id in run_ids
     ]
-    ours = {PATIENTS.name, *(fold_partitions(study).name for study in catalog.all_studies(home))}
+    ours = _our_partition_sets(home)
     launchers = {record.dagster_run.tags.get(BACKFILL_TAG) for record in runs}
     return Share(
         runs,
@@ -107,7 +136,7 @@ def open_deployment(home: Home) -> dg.DagsterInstance | None:
             return instance
         instance.dispose()
     raise InputError(
-        f"the history of the Dagster deployment in {note.read_text(errors='replace')[:300]!r} has "
+        f"the history of the Dagster deployment in {_noted(home)!r} has "
         "previews of this home's data. Set DAGSTER_HOME to a folder outside the home that has its "
         f"dagster.yaml. If that history is gone, or is another copy's, delete {note}"
     )

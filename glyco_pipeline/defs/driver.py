@@ -39,7 +39,7 @@ from glyco_pipeline.steps.overview import comparable_reports, overview_step
 from glyco_pipeline.steps.parsed_files import keeping_parsed_files
 from glyco_pipeline.steps.patient_batches import PATIENT_STEPS, patient_batches
 from glyco_pipeline.steps.patients import patient_stamps, reading_warnings
-from glyco_pipeline.steps.skips import record_skip
+from glyco_pipeline.steps.skips import forget_skip, record_skip
 from glyco_pipeline.steps.validation import require_published
 from glyco_pipeline.steps.warehouse import included_patients, warehouse_step
 from glyco_pipeline.steps.watching import has_other_source, noting_scan
@@ -287,6 +287,7 @@ class Driver:
             self._stage(f"{verb} the {name} production model", f"{name}_release_model")
             decision = promotion.standing_decision(self.project, registry, step.folder.name) or {}
             news.info("Model %(version)s %(action)s: %(reason)s", decision)
+        forget_skip(self.project, study, "production_model")
 
     def compare_studies(self) -> None:
         """Once there are two reports to compare, and from then on."""

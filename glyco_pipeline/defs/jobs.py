@@ -88,7 +88,7 @@ def pipeline_jobs(definitions: Callable[[], dg.Definitions]) -> list[dg.JobDefin
 
     @dg.job(
         description="Brings everything up to date, as run_pipeline does. The other jobs for "
-        "people are predict, rollback and audit_lineage.",
+        "people are _study_NAME for one study, predict, rollback and audit_lineage.",
         name="_start_here",  # the UI sorts jobs by name, and cannot filter them by tag
     )
     def start_here() -> None:

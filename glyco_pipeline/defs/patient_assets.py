@@ -1,7 +1,8 @@
 """The assets with a partition for each patient, and the jobs that make many of those at once."""
 
 import logging
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
+from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
@@ -15,16 +16,16 @@ from glyco_pipeline.defs.partition_records import Made, PartitionRecorder
 from glyco_pipeline.defs.partitions import PATIENTS, name_of
 from glyco_pipeline.defs.progress import count_as_done
 from glyco_pipeline.defs.resources import Glyco
+from glyco_pipeline.defs.skipping import Results, is_backfill, reason_alone, skipped
 from glyco_pipeline.prepare.patient import PREPARED_TABLES
 from glyco_pipeline.readers.recording import RECORDING_TABLES
 from glyco_pipeline.settings.project import Project
 from glyco_pipeline.steps.manifest import patient_files
 from glyco_pipeline.steps.patient_batches import PATIENT_STEPS, make_patients
+from glyco_pipeline.steps.validation import Unpublished
 from glyco_pipeline.store.artifacts import OutOfDate, Stamp
 from glyco_pipeline.store.home import partition_key
 from glyco_pipeline.store.tables import first_rows, read_arrow
-
-Results = Iterator[dg.MaterializeResult | dg.AssetCheckResult]
 
 # By the job for one patient: the assets that it makes, and the job that does so for many.
 PATIENT_JOBS = {
@@ -62,6 +63,19 @@ def _result(stamp: Stamp, folder: Path) -> dg.MaterializeResult:
     return metadata.result(stamp, folder, described)
 
 
+def _results(context: dg.AssetExecutionContext, stamp: Stamp, folder: Path) -> Results:
+    """One who fails a contract fails the run, but not a backfill: all the others would wait."""
+    refusal = stamp.details["refusal"]
+    if refusal and is_backfill(context):
+        yield reason_alone(context, f"set aside: it {refusal}")
+        with suppress(dg.Failure):
+            yield from contract_results(stamp)
+        return
+    if not refusal:
+        yield _result(stamp, folder)
+    yield from contract_results(stamp)
+
+
 def _patient_asset(
     name: str, description: str, tables: Sequence[str], shown: str, **options: Any
 ) -> dg.AssetsDefinition:
@@ -78,12 +92,17 @@ def _patient_asset(
     def one_patient(context: dg.AssetExecutionContext, glyco: dg.ResourceParam[Glyco]) -> Results:
         project = glyco.project()
         patient = name_of(context.partition_key, patient_files(project.home))
-        stamp, folder = metadata.make(
-            context, project, lambda: PATIENT_STEPS[name](project, patient)
-        )
-        if not stamp.details["refusal"]:
-            yield _result(stamp, folder)
-        yield from contract_results(stamp)
+        try:
+            stamp, folder = metadata.make(
+                context, project, lambda: PATIENT_STEPS[name](project, patient)
+            )
+        except (Unpublished, OutOfDate) as error:
+            if not is_backfill(context):
+                raise
+            # They were set aside, or the scan ran beside this, and the warehouse will catch up.
+            yield from skipped(context, str(error))
+        else:
+            yield from _results(context, stamp, folder)
 
     return one_patient
 
@@ -158,6 +177,27 @@ def _made(project: Project, asset: str, patient: str) -> Made | None:
     return _result(stamp, step.folder), contract_results(stamp)
 
 
+def _make_and_record(
+    recorder: PartitionRecorder, project: Project, assets: Sequence[str], patients: Sequence[str]
+) -> None:
+    for batch in make_patients(project, assets, patients, recorder.run_id):
+        sound = batch
+        for asset in assets:
+            made = {patient: _made(project, asset, patient) for patient in sound}
+            published = {partition_key(name): own for name, own in made.items() if own}
+            recorder.record(ASSETS[asset], published)
+            sound = [patient for patient in sound if made[patient]]
+        for patient in batch:
+            count_as_done(patient)
+
+
+def catch_up(context: dg.AssetExecutionContext, project: Project) -> None:
+    """Make the tables of those whose files a backfill's own scan has found new or changed."""
+    everybody = list(patient_files(project.home))
+    if pending := unrecorded(context.instance, project, ["recordings", "prepared"], everybody):
+        _make_and_record(PartitionRecorder(context), project, list(ASSETS), pending)
+
+
 class BatchConfig(dg.Config):
     patients: list[str] = Field(default=[], description="Empty means all who need it.")
 
@@ -177,15 +217,7 @@ def _batch_job(name: str, assets: Sequence[str]) -> dg.JobDefinition:
         if strangers := [patient for patient in config.patients if patient not in known]:
             raise OutOfDate(f"patient {strangers[0]} is not part of the cohort")
         patients = config.patients or unrecorded(context.instance, project, assets, list(known))
-        for batch in make_patients(project, assets, patients, context.run.run_id):
-            sound = batch
-            for asset in assets:
-                made = {patient: _made(project, asset, patient) for patient in sound}
-                published = {partition_key(name): own for name, own in made.items() if own}
-                recorder.record(ASSETS[asset], published)
-                sound = [patient for patient in sound if made[patient]]
-            for patient in batch:
-                count_as_done(patient)
+        _make_and_record(recorder, project, assets, patients)
         return dg.Output(None, metadata={"patients": len(patients)})
 
     @dg.job(name=name, description="Internal: a stage that run_pipeline launches.")

@@ -52,7 +52,8 @@ def _skip_interrupted_ticks(instance: dg.DagsterInstance) -> set[str]:
     """Returns their sensors. The daemon would submit the requests that such a tick has stored."""
     storage: Any = instance.schedule_storage
     with storage.connect() as connection:  # Dagster lists only the ticks of sensors that it knows
-        rows = connection.execute(sqlalchemy.select(JobTickTable.c["id", "tick_body"])).all()
+        query = sqlalchemy.select(JobTickTable.c.id, JobTickTable.c.tick_body)
+        rows = connection.execute(query).all()
     sensors = set()
     for number, body in rows:
         if json.loads(body).get("run_requests"):

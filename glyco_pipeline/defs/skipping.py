@@ -1,4 +1,4 @@
-"""How an asset is skipped in the UI when its study does not apply to the data.
+"""How an asset is skipped in the UI, as when its study does not apply to the data.
 
 Dagster fails a backfill in which any asset is not materialized, and holds up all that follows it.
 So a skipped asset is materialized, with nothing but the reason.
@@ -8,7 +8,7 @@ from collections.abc import Iterator
 
 import dagster as dg
 
-from glyco_pipeline.defs.history import is_the_drivers
+from glyco_pipeline.defs.history import BACKFILL_TAG, is_the_drivers
 from glyco_pipeline.errors import UnsuitableData
 from glyco_pipeline.settings.project import Project
 from glyco_pipeline.steps.skips import Product, reason_to_skip, record_skip
@@ -18,10 +18,18 @@ from glyco_pipeline.studies.base import Study
 Results = Iterator[dg.MaterializeResult | dg.AssetCheckResult | dg.AssetCheckEvaluation]
 
 
-def skipped(context: dg.AssetExecutionContext, reason: str) -> Results:
+def is_backfill(context: dg.AssetExecutionContext) -> bool:
+    return BACKFILL_TAG in context.run.tags
+
+
+def reason_alone(context: dg.AssetExecutionContext, reason: str) -> dg.MaterializeResult:
     context.log.warning("Skipped: %s", reason)
     version = dg.DataVersion(f"skipped-{fingerprint(reason)}")
-    yield dg.MaterializeResult(data_version=version, metadata={"skipped": reason})
+    return dg.MaterializeResult(data_version=version, metadata={"skipped": reason})
+
+
+def skipped(context: dg.AssetExecutionContext, reason: str) -> Results:
+    yield reason_alone(context, reason)
     for check in context.selected_asset_check_keys:
         yield dg.AssetCheckResult(
             check_name=check.name,

@@ -8,7 +8,6 @@ from typing import Any
 import dagster as dg
 
 from glyco_pipeline.defs import metadata
-from glyco_pipeline.defs.history import BACKFILL_TAG
 from glyco_pipeline.defs.partition_records import PartitionRecorder
 from glyco_pipeline.defs.partitions import (
     ALL_FOLDS,
@@ -18,11 +17,12 @@ from glyco_pipeline.defs.partitions import (
     sync_folds,
 )
 from glyco_pipeline.defs.resources import Glyco
-from glyco_pipeline.defs.skipping import Results, skipped, unless_unsuitable
+from glyco_pipeline.defs.skipping import Results, is_backfill, skipped, unless_unsuitable
 from glyco_pipeline.errors import InputError, ModelError
 from glyco_pipeline.prepare.patient import PREPARED_TABLES
 from glyco_pipeline.prepare.splits import Fold
 from glyco_pipeline.readers.files import POOLED_ID
+from glyco_pipeline.settings.orders import read_orders
 from glyco_pipeline.settings.project import Project
 from glyco_pipeline.steps import folds as fold_steps
 from glyco_pipeline.steps import production, results
@@ -60,8 +60,9 @@ def _all_folds(
     folds = fold_steps.current_folds(project, study)
     recorder, has_passed = PartitionRecorder(context), True
     for fold in folds:
-        made: list[Any] = list(unless_unsuitable(context, project, study, "report", make(fold)))
-        result, checks = made[0], made[1:]
+        made = list(unless_unsuitable(context, project, study, "report", make(fold)))
+        (result,) = (each for each in made if isinstance(each, dg.MaterializeResult))
+        checks = [each for each in made if isinstance(each, dg.AssetCheckResult)]
         recorder.record(context.assets_def, {partition_key(fold.name): (result, checks)})
         has_passed &= all(check.passed for check in checks)
     yield dg.MaterializeResult(metadata={"folds": len(folds)})
@@ -78,12 +79,17 @@ def _for_partition(
         return
     try:
         fold = _fold(context, project, study)
-    except FormerPartition as error:
-        if BACKFILL_TAG not in context.run.tags:
+    except FormerPartition:
+        if not is_backfill(context):
             raise
-        yield from skipped(context, str(error))  # the backfill's own warehouse changed the folds
+        yield from _all_folds(context, project, study, make)  # they have changed since the click
     else:
         yield from make(fold)
+
+
+def _is_left_out_of_orders(project: Project, name: str) -> bool:
+    """A user's model that was retired or only tried. Its file may be long gone."""
+    return name in catalog.notes_of(project.home) and name not in read_orders(project.home).studies
 
 
 def _require_ordered_source(project: Project, name: str) -> None:
@@ -108,6 +114,9 @@ def _asset(study: Study, revision: int, product: Product = "report", **options: 
         )
         def compute(context: Context, glyco: Resource) -> Results:
             project = glyco.project()
+            if is_backfill(context) and _is_left_out_of_orders(project, study.name):
+                yield from skipped(context, f"{study.name} is not in the standing orders")
+                return
             _require_ordered_source(project, study.name)
             yield from unless_unsuitable(context, project, study, product, make(context, project))
 
@@ -177,7 +186,7 @@ def overview_asset(studies: Mapping[str, Study]) -> dg.AssetsDefinition:
     def overview(context: Context, glyco: Resource) -> Results:
         """The studies that have been run, side by side on the same episodes."""
         project = glyco.project()
-        if not comparable_reports(project) and all(
+        if not comparable_reports(project) and any(
             reason_to_skip(project, study, "report") for study in studies.values()
         ):
             yield from skipped(context, "no study applies to this data")

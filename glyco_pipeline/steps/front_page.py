@@ -50,9 +50,14 @@ def _skips(home: Home, warehouse: Stamp | None) -> list[Block]:
     lacking: dict[tuple[str, str], list[str]] = {}
     for path in sorted(home.root.glob(f"studies/*/no_*/{STAMP}"), reverse=True):
         skip = read_stamp(path.parent)
-        if skip and warehouse and skip.details["warehouse"] == warehouse.version:
-            products = lacking.setdefault((skip.details["study"], skip.details["reason"]), [])
-            products.append(skip.details["product"].replace("_", " "))
+        if not (skip and warehouse and skip.details["warehouse"] == warehouse.version):
+            continue
+        study, product = skip.details["study"], skip.details["product"].replace("_", " ")
+        report = read_stamp(home.report(study))
+        if product == "report" and report and is_of_present_data(report, warehouse):
+            continue  # it was made with other settings
+        reason = skip.details["reason"].removeprefix(f"no {product}: ")
+        lacking.setdefault((study, reason), []).append(product)
     return [
         Text(f"{study} has no {' or '.join(products)} of this data: {reason}.")
         for (study, reason), products in sorted(lacking.items())

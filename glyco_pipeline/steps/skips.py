@@ -55,3 +55,4 @@ def forget_skip(project: Project, study: Study, product: Product) -> None:
     folder = _folder(project, study, product)
     if folder.exists():
         remove_folder(folder, project.home.staging / f"{study.name}-{folder.name}")
+        write_front_page(project.home)

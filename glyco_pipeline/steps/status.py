@@ -17,6 +17,7 @@ from glyco_pipeline.steps.front_page import is_of_present_data, stored_reports
 from glyco_pipeline.steps.manifest import manifest_step, set_aside_files
 from glyco_pipeline.steps.overview import overview_step
 from glyco_pipeline.steps.patients import prepared_step, recording_step
+from glyco_pipeline.steps.skips import Product, reason_to_skip
 from glyco_pipeline.steps.warehouse import warehouse_step
 from glyco_pipeline.steps.watching import has_other_source, is_study_current
 from glyco_pipeline.store.artifacts import Step, read_stamp
@@ -95,6 +96,13 @@ def _report(project: Project, name: str, plan: Callable[[], Step], job: str) -> 
     return Part(label, state, str(folder / "index.html"), (job,))
 
 
+def _with_reason_to_skip(part: Part, project: Project, study: Study, product: Product) -> Part:
+    with suppress(GlycoError):  # there is no warehouse
+        if part.state != "current" and (reason := reason_to_skip(project, study, product)):
+            return replace(part, detail=f"skipped: {reason}")
+    return part
+
+
 def _study_parts(project: Project, study: Study) -> Iterator[Part]:
     name, home = study.name, project.home
     jobs = [
@@ -113,9 +121,10 @@ def _study_parts(project: Project, study: Study) -> Iterator[Part]:
         ]
         fold_part = _counted(fold_part.name, states)
     yield replace(fold_part, jobs=tuple(jobs))
-    yield _report(
+    report = _report(
         project, name, partial(results.report_step, project, study), f"{name}_write_report"
     )
+    yield _with_reason_to_skip(report, project, study, "report")
 
     registry = Registry(home, name)
     state = "stale" if registry.versions() else "missing"
@@ -124,7 +133,8 @@ def _study_parts(project: Project, study: Study) -> Iterator[Part]:
         if step.current() and promotion.standing_decision(project, registry, step.folder.name):
             state = "current"
     promoted = f"{registry.promoted()} is promoted" if registry.promoted() else ""
-    yield Part(f"{name} model", state, promoted, (f"{name}_release_model",))
+    model = Part(f"{name} model", state, promoted, (f"{name}_release_model",))
+    yield _with_reason_to_skip(model, project, study, "production_model")
 
 
 def home_parts(project: Project) -> list[Part]:

@@ -89,9 +89,13 @@ def ensure_together(home: Home, plans: Sequence[Callable[[], Step]], run_id: str
     return [ensure(home, partial(with_work_done, plan), run_id)[0] for plan in plans]
 
 
+class Unpublished(GlycoError):
+    """What a step needs has failed a contract."""
+
+
 def require_published(step: Step) -> Stamp:
     """The stamp of an artifact that is up to date and met its contracts."""
     stamp = step.require()
     if stamp.details["refusal"]:
-        raise GlycoError(f"{step.label}: {stamp.details['refusal']}")
+        raise Unpublished(f"{step.label}: {stamp.details['refusal']}")
     return stamp

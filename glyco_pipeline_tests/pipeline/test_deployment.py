@@ -9,7 +9,7 @@ import pytest
 import yaml
 from dagster._core.test_utils import create_run_for_test
 
-from glyco_pipeline.defs import history
+from glyco_pipeline.defs import deployment, history
 from glyco_pipeline.defs.build import build_definitions
 from glyco_pipeline.errors import InputError
 from glyco_pipeline.store.home import create_home, open_home
@@ -68,6 +68,12 @@ def execute(site, job, instance, config=None):
     return build_definitions(site.home).resolve_job_def(job).execute_in_process(config, instance)
 
 
+def refusal_of_a_scan(site, instance):
+    with pytest.raises(dg.DagsterResourceFunctionError) as failure:
+        execute(site, "scan_raw_folder", instance)
+    return str(failure.value.__cause__)
+
+
 def test_only_our_dead_runs_are_closed_in_a_deployment(site, tmp_path):
     home = open_home(site.home)
     with open_deployment(tmp_path / "team") as instance:
@@ -85,8 +91,7 @@ def test_a_deployment_serves_one_home_which_may_move(site, tmp_path):
     with open_deployment(tmp_path / "team") as instance:
         execute(site, "scan_raw_folder", instance)
         copy = Site(shutil.copytree(site.home, tmp_path / "copy"))
-        with pytest.raises(InputError, match="already serves"):
-            execute(copy, "scan_raw_folder", instance)
+        assert "already serves" in refusal_of_a_scan(copy, instance)
         shutil.rmtree(site.home)
         assert execute(copy, "scan_raw_folder", instance).success
 
@@ -114,11 +119,28 @@ def test_a_purge_clears_our_share_of_a_deployment_and_no_other(site, tmp_path, m
     assert not any(b"sim-03-ws" in path.read_bytes() for path in folder.rglob("*.db*"))
 
 
+def test_a_home_has_one_deployment_so_that_a_purge_finds_all(site, tmp_path):
+    with open_deployment(tmp_path / "team") as instance:
+        execute(site, "scan_raw_folder", instance)
+    with open_deployment(tmp_path / "other") as instance:
+        assert str(tmp_path / "team") in refusal_of_a_scan(site, instance)
+
+
+@pytest.mark.parametrize("name", ["clinical", "forecast_folds"])
+def test_a_deployments_own_names_are_not_taken(site, tmp_path, name):
+    with open_deployment(tmp_path / "team") as instance:
+        if name == "clinical":
+            instance.report_runless_asset_event(dg.AssetMaterialization(name))
+        else:
+            instance.add_dynamic_partitions(name, ["q1"])
+        with pytest.raises(InputError, match=name):
+            deployment.require_room(instance, open_home(site.home))
+
+
 def test_a_deployments_own_patients_are_not_replaced(site, tmp_path):
     with open_deployment(tmp_path / "team") as instance:
         instance.add_dynamic_partitions("patients", ["theirs"])
-        with pytest.raises(InputError, match='partitions named "patients"'):
-            execute(site, "scan_raw_folder", instance)
+        assert 'partitions named "patients"' in refusal_of_a_scan(site, instance)
         assert instance.get_dynamic_partitions("patients") == ["theirs"]
 
 

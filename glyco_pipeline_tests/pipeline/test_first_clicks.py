@@ -8,6 +8,8 @@ import pytest
 from glyco_pipeline.defs.build import build_definitions, warn_of_no_home
 from glyco_pipeline.defs.history import open_instance
 from glyco_pipeline.defs.listing import listing_sensor
+from glyco_pipeline.settings.project import recall_project
+from glyco_pipeline.steps.skips import record_skip
 from glyco_pipeline.store.artifacts import OutOfDate
 from glyco_pipeline.store.home import open_home
 from glyco_pipeline_tests.helpers import assert_whole
@@ -73,3 +75,15 @@ def test_a_study_is_skipped_with_its_reason_until_the_data_suits_it(empty_site):
 
     keep_glucose_alone(site).run("--study", "forecast", status=2)  # asked for by name
     assert why in front_page.read_text()
+    assert why in site.glyco("status").out
+
+
+@pytest.mark.slow
+def test_the_front_page_denies_no_report_that_it_links(site):
+    project = recall_project(open_home(site.home))
+    for product in ("report", "production_model"):
+        record_skip(project, project.study("day_night"), product, "with other settings", "test")
+    front_page = site.home / "reports/index.html"
+    assert "day_night has no production model of" in front_page.read_text()
+    site.run()
+    assert "with other settings" not in front_page.read_text()
