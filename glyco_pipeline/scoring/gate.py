@@ -162,7 +162,7 @@ def fair_bar(
     if the promoted one had the same budget or warns of next to nothing. Nothing makes way for one
     that is stuck itself.
     """
-    stand_ins = {}
+    stand_ins: dict[Measure, StandIn] = {}
     for noun in NOUNS.values():
         *warnings, false = three_measures(noun).values()
         if false not in whole.old:
