@@ -25,12 +25,15 @@ _DEMO_PATIENTS, _DEMO_DAYS = 4, 21
 
 def _add_to_orders(project: "Project", at_start: "Orders") -> list[str]:
     from glyco_pipeline.settings import amending
+    from glyco_pipeline.settings.project import are_orders_newer
 
+    were_edited = are_orders_newer(project.home)
     try:
         changes = amending.after_complete_run(project, at_start)
     except InputError as error:  # they were edited meanwhile
         return [f"This run was not added to the standing orders: {error}"]
-    project.remember()  # again, as the record says which orders stood at its end
+    if not were_edited:
+        project.remember()  # again, so that this run's own changes do not count as newer orders
     return changes
 
 
@@ -193,6 +196,8 @@ def run(
     elif same_settings or raw is None:
         if not Home(home.expanduser()).exists:
             raise click.UsageError(f"Missing argument 'RAW': {home} is not a home yet.")
+        if same_settings:
+            click.echo("The standing orders are newer, so this run starts from them.", err=True)
         start = standing_project(open_home(home))
         if not (read_orders(start.home).studies or "studies" in given or models):
             until = "windows" if until == "windows" else "cohort"  # all studies are retired

@@ -99,7 +99,7 @@ def status(home: Path, as_json: bool) -> None:
     """Say what is current, stale, missing or failed, what is ordered, and what comes next."""
     from glyco_pipeline.readers.naming import printable
     from glyco_pipeline.settings.orders import orders_file, read_orders
-    from glyco_pipeline.settings.project import standing_project
+    from glyco_pipeline.settings.project import are_orders_newer, standing_project
     from glyco_pipeline.steps.backlog import backlogs
     from glyco_pipeline.steps.status import home_parts, is_as_ordered, ordered_studies
 
@@ -116,12 +116,14 @@ def status(home: Path, as_json: bool) -> None:
         parts = _with_history(project, parts)
     following = shlex.join(["glyco", "run", "--home", str(home)])
     is_one_off = bool(orders and orders.is_written and not is_as_ordered(project, ordered))
+    if finishing and orders and are_orders_newer(project.home):  # they replace its settings
+        finishing, is_one_off = following, False
     command = None
     if finishing and not is_one_off:
         command = finishing
     elif finishing or any(study.state != "current" for study in studies):
         command = following
-    if command and (refusal := (project if command == finishing else ordered).missing_consent()):
+    if command and (refusal := (ordered if command == following else project).missing_consent()):
         command = refusal.command  # or following the advice would allow it unawares
     if not error and (refusal := ordered.missing_consent()):
         error = str(refusal)
@@ -150,7 +152,7 @@ def status(home: Path, as_json: bool) -> None:
         if finishing and is_one_off and not project.missing_consent():
             click.echo("The last run departs from the standing orders.")
             click.echo(f"To finish it, and change them: {finishing}")
-        elif command == finishing and added:
+        elif command == finishing != following and added:
             click.echo(f"Finishing the last run adds {', '.join(added)} to the standing orders.")
         click.echo(f"Next: {command}")
     else:

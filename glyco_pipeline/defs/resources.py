@@ -109,7 +109,7 @@ class Glyco:
             project.require_consent()
             project.note_consent()
             secure_orders(self.home)
-        project.remember()
+            project.remember()
         return project
 
     def project_to_read(self) -> Project:

@@ -8,6 +8,7 @@ from typing import Any
 import dagster as dg
 
 from glyco_pipeline.defs import metadata
+from glyco_pipeline.defs.history import BACKFILL_TAG
 from glyco_pipeline.defs.partition_records import PartitionRecorder
 from glyco_pipeline.defs.partitions import (
     ALL_FOLDS,
@@ -87,18 +88,27 @@ def _for_partition(
         yield from make(fold)
 
 
-def _is_left_out_of_orders(project: Project, name: str) -> bool:
-    """A user's model that was retired or only tried. Its file may be long gone."""
-    return name in catalog.notes_of(project.home) and name not in read_orders(project.home).studies
-
-
-def _require_ordered_source(project: Project, name: str) -> None:
+def _other_source(project: Project, name: str) -> str | None:
     """The definitions have loaded the model already, so only run_pipeline can change it back."""
-    if has_other_source(project, name):
-        raise InputError(
-            f"{name} was last run from {catalog.sources(project.home).get(name)}, but the standing "
-            f"orders name {project.ordered_models[name]}. Launch _study_{name} to go back to that"
-        )
+    if not has_other_source(project, name):
+        return None
+    return (
+        f"{name} was last run from {catalog.sources(project.home).get(name)}, but the standing "
+        f"orders name {project.ordered_models[name]}. Launch _study_{name} to go back to that"
+    )
+
+
+def _reason_to_leave_out(context: Context, project: Project, name: str) -> str | None:
+    """A user's model that is not as ordered must not hold up a backfill of other things too."""
+    if not (is_backfill(context) and name in catalog.notes_of(project.home)):
+        return None
+    backfill = context.instance.get_backfill(context.run.tags[BACKFILL_TAG])
+    selected = backfill.asset_selection if backfill else None
+    if all(key.path[0] == name for key in selected or ()):
+        return None
+    if name not in read_orders(project.home).studies:  # its file may be long gone
+        return f"{name} is not in the standing orders"
+    return _other_source(project, name)
 
 
 def _asset(study: Study, revision: int, product: Product = "report", **options: Any) -> Any:
@@ -114,10 +124,11 @@ def _asset(study: Study, revision: int, product: Product = "report", **options: 
         )
         def compute(context: Context, glyco: Resource) -> Results:
             project = glyco.project()
-            if is_backfill(context) and _is_left_out_of_orders(project, study.name):
-                yield from skipped(context, f"{study.name} is not in the standing orders")
+            if reason := _reason_to_leave_out(context, project, study.name):
+                yield from skipped(context, reason)
                 return
-            _require_ordered_source(project, study.name)
+            if problem := _other_source(project, study.name):
+                raise InputError(problem)
             yield from unless_unsuitable(context, project, study, product, make(context, project))
 
         return compute
@@ -189,7 +200,7 @@ def overview_asset(studies: Mapping[str, Study]) -> dg.AssetsDefinition:
         if not comparable_reports(project) and any(
             reason_to_skip(project, study, "report") for study in studies.values()
         ):
-            yield from skipped(context, "no study applies to this data")
+            yield from skipped(context, "no study has a report of this data")
             return
         stamp, folder = metadata.make(context, project, partial(overview_step, project))
         yield metadata.page_result(project, stamp, folder)

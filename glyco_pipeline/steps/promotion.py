@@ -4,6 +4,7 @@ Two versions are compared first on what is later than both of their training dat
 """
 
 from dataclasses import replace
+from itertools import takewhile
 from typing import Any
 
 import pandas as pd
@@ -156,9 +157,12 @@ def _rules(project: Project, registry: Registry) -> str:
 
 def _is_displaced_by_gate(registry: Registry, version: str) -> bool:
     """As by a trial with other settings or code, after which this is the candidate again."""
-    last = [entry for entry in registry.history() if entry["action"] != "refused"][-1]
-    is_the_gates = last["action"] == "promoted" and not last["reason"].startswith(BY_HAND)
-    return is_the_gates and last["version"] != version
+    changes = [entry for entry in registry.history() if entry["action"] != "refused"]
+    since_then = list(takewhile(lambda entry: entry["version"] != version, reversed(changes)))
+    return bool(since_then) and all(
+        entry["action"] == "promoted" and not entry["reason"].startswith(BY_HAND)
+        for entry in since_then
+    )
 
 
 def standing_decision(project: Project, registry: Registry, version: str) -> dict[str, Any] | None:
@@ -166,6 +170,8 @@ def standing_decision(project: Project, registry: Registry, version: str) -> dic
     entries = [entry for entry in registry.history() if entry["version"] == version]
     if not entries:
         return None
+    if version == registry.promoted():  # perhaps through a rollback, after a refusal
+        return [entry for entry in entries if entry["action"] != "refused"][-1]
     if entries[-1]["action"] == "refused":
         return entries[-1] if entries[-1].get("rules") == _rules(project, registry) else None
     if entries[-1]["action"] == "promoted" and _is_displaced_by_gate(registry, version):

@@ -1,6 +1,6 @@
 """What a stored model may name without the user's trust: the parts of two libraries that compute.
 
-Names are judged before the file is loaded, and nothing is imported because a file names it.
+Names are judged before the file is loaded, and can have nothing outside Keras imported.
 """
 
 import inspect

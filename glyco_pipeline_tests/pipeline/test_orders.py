@@ -227,6 +227,10 @@ def test_a_hand_edit_during_a_run_is_kept(site, monkeypatch):
     site.run(config="seed = 7\n")
     orders = tomllib.loads((site.home / "orders.toml").read_text())
     assert (orders["seed"], orders["day_night"]["shared_units"]) == (7, 5)
+    monkeypatch.setattr(driver, "run_pipeline", lambda *_, **__: driver.Outcome())
+    assert "--same-settings" not in site.glyco("status").out
+    assert "starts from them" in site.glyco("run", site.raw, "--same-settings").err
+    assert "shared_units = 5" in (site.home / "orders.toml").read_text()
 
 
 @pytest.mark.parametrize(
