@@ -15,7 +15,7 @@ absl.logging.get_absl_handler().python_handler.stream = sys.__stderr__
 
 def pytest_collection_modifyitems(items):
     """The longest first, so that neither worker is left alone with one at the end."""
-    items.sort(key=lambda item: not item.get_closest_marker("upgrade"))
+    items.sort(key=lambda item: [not item.get_closest_marker(m) for m in ("upgrade", "service")])
 
 
 @pytest.fixture(scope="session", autouse=True)

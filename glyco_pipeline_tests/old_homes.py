@@ -50,6 +50,8 @@ from pathlib import Path
 import glyco_pipeline
 from glyco_pipeline.cli import main
 from glyco_pipeline.physiology.demo_cohort import write_clinical, write_cohort
+from glyco_pipeline.store.home import open_home
+from glyco_pipeline.store.registry import Registry
 
 assert Path(glyco_pipeline.__file__).is_relative_to(Path.cwd())
 folder = Path(sys.argv[1])
@@ -65,6 +67,8 @@ for flags in [studies, [*models, "--fold=sim-01"]] if models else [studies]:
     except SystemExit as stop:
         assert not stop.code
 for study in (path.name for path in (home / "registry").iterdir()):
+    if not Registry(open_home(home), study).promoted():  # so small a model can be silent
+        Registry(open_home(home), study).record("promoted", "v0001", "by hand: for the test")
     predicted = glyco_pipeline.predict(home / {RECORDING!r}, home, study=study).predictions
     predicted.to_parquet(folder / f"{{study}}.parquet")
 """

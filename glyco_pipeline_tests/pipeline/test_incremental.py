@@ -112,7 +112,7 @@ def test_run_config_is_typed_and_downstream_assets_refuse_stale_input(site):
         materialize(site, "build_warehouse", preparation={"max_missing_fraction": "a third"})
     materialize(site, "prepare_patient", "sim-01", preparation={"max_missing_fraction": 0.1})
     with pytest.raises(GlycoError, match="patient sim-02: missing or out of date"):
-        materialize(site, "build_warehouse")
+        materialize(site, "build_warehouse", preparation={"max_missing_fraction": 0.1})
 
 
 def test_a_window_from_a_dropped_period_fails_the_check_and_stops_later_training(site, monkeypatch):

@@ -58,7 +58,7 @@ def test_materialize_all_on_a_fresh_home_with_glucose_alone(empty_site, browser)
 
         assert not instance.get_runs(dg.RunsFilter(statuses=[dg.DagsterRunStatus.FAILURE]))
         page.goto(f"{url}/runs/b/{backfill.backfill_id}")
-        expect(page.get_by_text("Completed", exact=True).first).to_be_visible()
+        expect(page.get_by_text("Succeeded", exact=True).first).to_be_visible()
         assert instance.get_backfill(backfill.backfill_id).status.value == "COMPLETED_SUCCESS"
 
         why = re.compile("no patient has all the streams it needs")

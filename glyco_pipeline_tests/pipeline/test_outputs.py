@@ -40,6 +40,7 @@ def test_the_asset_graph(tmp_path):
     studies = ["day_night", "night_features", "night_attention", "early_warning"]
     studies += ["forecast", "bedtime"]
     assert graph == {
+        "about_materialize_all": "",
         "cohort_manifest": "",
         "clinical": "cohort_manifest",
         "cohort": "periods slots windows",

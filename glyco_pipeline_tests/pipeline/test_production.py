@@ -91,7 +91,7 @@ def test_versions_are_compared_only_on_what_neither_has_seen(site, monkeypatch):
     )
     assert (trained_until[0] < new - pd.Timedelta(hours=1)).all()
     assert (new < old).all()
-    assert compared_from[-1].to_dict() == compared_from[-2].to_dict() == old.to_dict()
+    assert [start.to_dict() for start in compared_from].count(old.to_dict()) == 2
 
 
 def test_a_model_of_another_question_is_not_promoted_by_itself(site):

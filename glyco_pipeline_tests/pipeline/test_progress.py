@@ -14,6 +14,7 @@ from rich.console import Console
 from glyco_pipeline.cli import display
 from glyco_pipeline.defs.build import build_definitions
 from glyco_pipeline.defs.progress import news
+from glyco_pipeline.studies import STUDIES
 from glyco_pipeline_tests.helpers import glyco
 
 
@@ -124,5 +125,6 @@ def test_a_job_for_people_heads_the_list_and_the_stages_are_called_internal(tmp_
     jobs = {job.name: job for job in build_definitions(tmp_path).resolve_all_job_defs()}
     del jobs["__ASSET_JOB"]
     for_people = {name for name, job in jobs.items() if not job.description.startswith("Internal")}
-    assert for_people == {"_start_here", "run_pipeline", "predict", "rollback", "audit_lineage"}
+    general = {"_start_here", "run_pipeline", "predict", "rollback", "audit_lineage"}
+    assert for_people == general | {f"_study_{name}" for name in STUDIES}
     assert min(jobs) == "_start_here"
