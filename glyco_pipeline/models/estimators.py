@@ -1,5 +1,8 @@
 """Classifiers of feature rows. Fitting gives plain arrays, and predicting needs only those."""
 
+import threading
+from contextlib import nullcontext
+
 import numpy as np
 from scipy.special import expit
 from sklearn.ensemble import RandomForestClassifier
@@ -9,6 +12,7 @@ from sklearn.metrics import roc_curve
 from glyco_pipeline.store.model_files import Arrays
 
 _LEAF = -1
+_LIBLINEAR_LOCK = threading.Lock()  # it has one random generator for all threads
 
 
 def fit_logistic(
@@ -17,7 +21,8 @@ def fit_logistic(
     """`strength` is scikit-learn's C: the smaller, the more is shrunk."""
     lasso = {"l1_ratio": 1, "solver": "liblinear", "intercept_scaling": 10} if is_lasso else {}
     fitted = LogisticRegression(C=strength, max_iter=1000, random_state=0, **lasso)
-    fitted.fit(features, labels)
+    with _LIBLINEAR_LOCK if is_lasso else nullcontext():
+        fitted.fit(features, labels)
     return {"coefficients": fitted.coef_[0], "intercept": fitted.intercept_}
 
 

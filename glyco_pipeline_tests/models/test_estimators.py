@@ -1,3 +1,4 @@
+from concurrent.futures import ThreadPoolExecutor
 from itertools import combinations
 
 import numpy as np
@@ -87,6 +88,18 @@ def test_the_lasso_zeroes_noise_and_keeps_the_direction(rng):
     features = rng.normal(size=(500, 3))
     model = estimators.fit_logistic(features, features[:, 0] < features[:, 1], 0.02, is_lasso=True)
     assert list(np.sign(model["coefficients"])) == [-1, 1, 0]
+
+
+def test_the_lasso_is_the_same_beside_other_folds(rng):
+    features = rng.normal(size=(3000, 1)) + rng.normal(size=(3000, 8))
+    labels = features[:, 0] + rng.normal(size=3000) > 0
+
+    def fit(_):
+        return estimators.fit_logistic(features, labels, is_lasso=True)["coefficients"].tobytes()
+
+    alone = fit(None)
+    with ThreadPoolExecutor(4) as pool:
+        assert set(pool.map(fit, range(40))) == {alone}
 
 
 def test_youden_threshold_and_prior_by_hand():
