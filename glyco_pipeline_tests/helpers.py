@@ -246,7 +246,8 @@ def assert_whole(site):
             for name, output in read_stamp(path.parent).outputs.items()
         }
         files = (path for path in (site.home / top).rglob("*") if path.is_file())
-        listed = (path for path in files if path.parent != site.home / "reports")
+        notes = set(site.home.glob("studies/*/model.json"))  # of users' models
+        listed = (path for path in files if path not in notes and path.parent.name != "reports")
         assert {path: sha256(path) for path in listed if path.name != "stamp.json"} == stamped
 
 
