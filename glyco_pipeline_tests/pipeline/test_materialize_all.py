@@ -66,8 +66,10 @@ def test_materialize_all_on_a_fresh_home_with_glucose_alone(empty_site, browser)
         expect(page.get_by_text(why).first).to_be_visible()
         page.goto(f"http://127.0.0.1:{report_port}/index.html")
         expect(page.get_by_text(why)).to_be_visible()
+        # So few days of two people hold no night low to learn from.
+        expect(page.get_by_text("bedtime has no report of this data")).to_be_visible()
         page.get_by_role("link", name="The studies side by side").click()
-        for study in set(STUDIES) - {"forecast"}:
+        for study in set(STUDIES) - {"forecast", "bedtime"}:
             expect(page.get_by_role("link", name=study, exact=True)).to_be_visible()
             report = read_stamp(home.report(study)).details
             assert report["folds"] == report["of_folds"] >= 2
