@@ -186,19 +186,20 @@ def run(
     """
     from glyco_pipeline.settings.loading import read_config
     from glyco_pipeline.settings.orders import read_orders
-    from glyco_pipeline.settings.project import are_orders_newer, standing_project
+    from glyco_pipeline.settings.project import are_orders_newer, recall_project, standing_project
     from glyco_pipeline.store.home import Home, open_home
 
     flags = {"studies": list(studies), "profile": profile}
     given, start = read_config(config) | {k: v for k, v in flags.items() if v}, None
-    if same_settings and not are_orders_newer(open_home(home)):
-        start = options.existing_project(home)
-    elif same_settings or raw is None:
-        if not Home(home.expanduser()).exists:
-            raise click.UsageError(f"Missing argument 'RAW': {home} is not a home yet.")
+    if raw is None and not (same_settings or Home(home.expanduser()).exists):
+        raise click.UsageError(f"Missing argument 'RAW': {home} is not a home yet.")
+    opened = open_home(home) if same_settings or raw is None else None
+    if opened and same_settings and not are_orders_newer(opened):
+        start = recall_project(opened)
+    elif opened:
         if same_settings:
             click.echo("The standing orders are newer, so this run starts from them.", err=True)
-        start = standing_project(open_home(home))
+        start = standing_project(opened)
         if not (read_orders(start.home).studies or "studies" in given or models):
             until = "windows" if until == "windows" else "cohort"  # all studies are retired
     _run(

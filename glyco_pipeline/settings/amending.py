@@ -87,7 +87,8 @@ def _with_studies(home: Home, orders: Orders, more: list[str]) -> list[str]:
     """Those that only stood in, like the default one, stay if they have a promoted version."""
     kept = orders.studies
     if not (orders.is_written and "studies" in orders.table):
-        kept = [name for name in kept if name in promoted_studies(home)]
+        promoted = promoted_studies(home)
+        kept = [name for name in kept if name in promoted]
     return list(dict.fromkeys([*kept, *more]))
 
 
