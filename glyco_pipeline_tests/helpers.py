@@ -247,7 +247,7 @@ def assert_whole(site):
         }
         files = (path for path in (site.home / top).rglob("*") if path.is_file())
         notes = set(site.home.glob("studies/*/model.json"))  # of users' models
-        listed = (path for path in files if path not in notes and path.parent.name != "reports")
+        listed = {path for path in files if path.parent != site.home / "reports"} - notes
         assert {path: sha256(path) for path in listed if path.name != "stamp.json"} == stamped
 
 

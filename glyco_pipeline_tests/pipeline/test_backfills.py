@@ -81,7 +81,7 @@ def test_a_bad_patient_new_data_new_folds_and_a_retired_model_hold_up_nothing(em
 
     assert materialize_all(site) == "COMPLETED_SUCCESS"
     report = read_stamp(site.home / "reports/first")
-    assert "sim-03" in report.sources
+    assert list(report.sources) == ["implausible", "sim-01", "sim-02", "sim-03"]
     assert (report.details["folds"], report.details["of_folds"]) == (2, 2)
     assert (site.home / "patients/sim-03/doses").exists()
     assert site.query("SELECT patient_id FROM patients WHERE NOT is_valid") == [("implausible",)]

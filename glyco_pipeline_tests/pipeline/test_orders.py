@@ -93,7 +93,7 @@ def test_a_complete_run_adds_its_studies_and_says_what_else_it_changed(site, run
     write_clinical(facts := site.home / "facts.csv", 3)
     limit = "[preparation]\nhypo_mg_dl = 75\n[cluster]\nattempts = 5\n"
     site.run("--study=night_features", "--clinical", facts, config=DAILY + limit)
-    edit_orders(site, "[service]", "# Ask Ana first.\n[service]")
+    edit_orders(site, "[service]", "# Agreed with the clinic.\n[service]")
     finished = site.glyco("run", site.raw, "--study=forecast")
     assert (runs[-1].settings.given(), runs[-1].clinical) == ({"studies": ["forecast"]}, None)
 
@@ -106,7 +106,7 @@ def test_a_complete_run_adds_its_studies_and_says_what_else_it_changed(site, run
     assert "preparation.hypo_mg_dl: 75 -> the default" in finished.err
     assert "studies: added forecast" in finished.err
     assert "facts.csv" in finished.err
-    assert "# Ask Ana first." in (site.home / "orders.toml").read_text()
+    assert "# Agreed with the clinic." in (site.home / "orders.toml").read_text()
 
 
 @pytest.mark.parametrize("flags", [["--until=cohort"], ["--until=report"], ["--fold=sim-01"]])

@@ -91,7 +91,8 @@ def test_versions_are_compared_only_on_what_neither_has_seen(site, monkeypatch):
     )
     assert (trained_until[0] < new - pd.Timedelta(hours=1)).all()
     assert (new < old).all()
-    assert [start.to_dict() for start in compared_from].count(old.to_dict()) == 2
+    *_, of_new, of_old, _of_the_rule = compared_from
+    assert of_new.to_dict() == of_old.to_dict() == old.to_dict()
 
 
 def test_a_model_of_another_question_is_not_promoted_by_itself(site):
